@@ -1,0 +1,53 @@
+"""Fitted models side by side."""
+
+from collections.abc import Mapping
+
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from ._base import LikelihoodEstimator
+from ._input.alerts import quote
+
+
+def compare(models: Mapping[str, LikelihoodEstimator]) -> pd.DataFrame:
+    """Tabulate the fit of several models of the same data, nested or not.
+
+    Parameters
+    ----------
+    models : dict of str to fitted estimator
+        Any of the six likelihood estimators. They must share their data and either all
+        use ML, or all use REML with the same mean model.
+
+    Returns
+    -------
+    DataFrame of shape (n_models, 4)
+        The columns ``log_likelihood``, ``n_parameters``, ``aic`` and ``bic``, in the
+        order of `models`.
+
+    Examples
+    --------
+    >>> from skcovcon import MultiGroupCovariance, compare
+    >>> from skcovcon.datasets import load_electricity
+    >>> moments = load_electricity().moments
+    >>> names = ["equal_covariances", "proportional_covariances"]
+    >>> table = compare({name: MultiGroupCovariance(name).fit_moments(moments) for name in names})
+    >>> table["aic"].idxmin()
+    'proportional_covariances'
+    """
+    if not isinstance(models, Mapping) or not models:
+        raise ValueError("compare takes a dict of fitted models, like {'toeplitz': model}.")
+    first_name, first = next(iter(models.items()))
+    for name, model in models.items():
+        if not isinstance(model, LikelihoodEstimator):
+            raise ValueError(
+                f"{quote(name)} is a {type(model).__name__}, which maximises no likelihood here."
+            )
+        check_is_fitted(model)
+        if "degenerate" in model._state or not model.converged_:
+            raise ValueError(f"{quote(name)} did not reach a maximum, so it cannot be compared.")
+        first._fingerprint.check_comparable(
+            model._fingerprint, f"{quote(first_name)} and {quote(name)}"
+        )
+    columns = ["log_likelihood", "n_parameters", "aic", "bic"]
+    rows = [[getattr(model, f"{column}_") for column in columns] for model in models.values()]
+    return pd.DataFrame(rows, pd.Index(list(models), name="model"), columns)

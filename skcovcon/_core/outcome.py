@@ -1,0 +1,56 @@
+"""How a solver is told when to stop, and how it reports success or failure."""
+
+from typing import NamedTuple
+
+
+class Stopping(NamedTuple):
+    """When an iteration stops, and whether it prints its progress."""
+
+    tol: float = 1e-8
+    max_iter: int = 500
+    verbose: bool = False
+
+    def for_draws(self) -> "Stopping":
+        """Return a looser rule for refits, since a statistic errs by the gap squared."""
+        return self._replace(tol=max(self.tol, 1e-6))
+
+    def log(self, iteration: int, gap: float) -> None:
+        """Print one line of progress if asked to."""
+        if self.verbose:
+            print(f"iteration {iteration:4d}: optimality gap {gap:.3e}")
+
+
+class Convergence(NamedTuple):
+    """The report of every solver. A closed form counts as one iteration."""
+
+    converged: bool = True
+    n_iter: int = 1
+    gap: float = 0.0
+    violation: float = 0.0
+
+
+class NoMaximumError(ValueError):
+    """The likelihood keeps growing as a covariance matrix becomes singular."""
+
+
+class InfeasibleError(ValueError):
+    """No positive definite matrix was found that meets the constraints."""
+
+
+class TooLargeError(ValueError):
+    """A problem exceeds a documented limit of its solver."""
+
+
+# The side of the largest matrix that is factorised (0.5 GB), and the length of the
+# largest working array (1.6 GB). Solvers hold a few of either at a time.
+MAX_ORDER = 8_000
+MAX_ENTRIES = 200_000_000
+
+
+def check_size(size: float, limit: int, what: str, advice: str) -> None:
+    """Refuse a problem before it exhausts the memory."""
+    if size > limit:
+        raise TooLargeError(
+            f"The problem is too large: it has {size:,.0f} {what}, and the limit is "
+            f"{limit:,}. {advice}"
+        )

@@ -1,0 +1,181 @@
+"""Deterministic starting points that are positive definite and meet the constraints."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .gaussian import Sample
+from .iterate import COLLAPSE, Iterate, Problem
+from .linalg import (
+    Array,
+    Cholesky,
+    correlation,
+    diagonal,
+    diagonal_matrix,
+    is_positive_definite,
+    norm,
+    outer,
+)
+from .outcome import InfeasibleError
+from .tangent import Tangent
+
+# No step toward feasibility shrinks any variance to less than this share of itself.
+_KEEP = 0.3
+_NOT_DEFINITE = "they allow no positive definite covariance matrix"
+
+
+def positive_variances(covariances: Array) -> Array:
+    """Return the (k, p) variances, borrowing from other groups or columns for a zero."""
+    variances = diagonal(covariances)
+    pooled = variances.mean(axis=0)
+    pooled = np.where(pooled > 0, pooled, pooled.max() or 1.0)
+    return np.where(variances > 0, variances, pooled)
+
+
+def regular_moments(sample: Sample) -> tuple[Array, Array]:
+    """Return means and safely positive definite covariances near the sample's."""
+    means = sample.available_means()
+    covariances = sample.covariances(means)
+    return means, 0.9 * covariances + 0.1 * diagonal_matrix(positive_variances(covariances))
+
+
+def targets(problem: Problem) -> Iterator[tuple[Array, Array]]:
+    """Yield means and covariances to start near, the sample's own first.
+
+    The set does not depend on the order of the groups.
+    """
+    model, sample = problem.model, problem.sample
+    k, p = model.space
+
+    def about(means: Array) -> tuple[Array, Array]:
+        if model.mean.size < k * p or not model.mean.linear:
+            located = model.mean.locate(means.ravel(), np.ones(means.size))
+            means = model.mean.entries(located).reshape(k, p)
+        return means, sample.covariances(means)
+
+    sample_means = sample.available_means()
+    means, covariances = about(sample_means)
+    yield means, covariances
+    if model.restricts("mean"):
+        # A group that gets its own mean keeps a small covariance, and so holds on to it.
+        for mean in sample_means if k > 1 else ():
+            yield about(np.tile(mean, (k, 1)))
+    if model.restricts("covariance") or model.equations:
+        variances = positive_variances(covariances)
+        yield means, diagonal_matrix(variances)
+        yield means, diagonal_matrix(np.full((k, p), variances.mean()))
+        if k > 1:
+            yield from ((means, np.tile(each, (k, 1, 1))) for each in covariances[: k * (k <= 8)])
+        signs = (-1.0) ** np.arange(p)
+        generic = np.random.default_rng(0).standard_normal((2, p, 2))
+        patterns = [np.ones((p, p)), outer(signs), *correlation(generic @ generic.mT)]
+        for pattern in patterns if p <= 50 else ():
+            yield means, (0.8 * pattern + 0.2 * np.eye(p)) * outer(np.sqrt(variances))
+
+
+def positive_start(problem: Problem, means: Array, covariances: Array) -> Iterate:
+    """Return a positive definite point of the parametrisation, near the given moments."""
+    model = problem.model
+    ridge = diagonal_matrix(positive_variances(covariances))
+    best = None
+    for share in (0.0, 0.1, 0.5, 1.0):
+        parameters = model.locate(
+            model.space.pack(means, covariances + share * (ridge - covariances))
+        )
+        try:
+            trial = Iterate(problem, parameters)
+        except np.linalg.LinAlgError:
+            continue
+        if trial.factor.condition < 100 * model.space.p and best is None and share == 0:
+            return trial
+        if best is not None and trial.value >= best.value:
+            break
+        if trial.factor.condition < COLLAPSE:
+            best = trial
+    return best or Iterate(problem, _remove_ridge(problem, parameters, ridge))
+
+
+def _remove_ridge(problem: Problem, parameters: Array, ridge: Array) -> Array:
+    """Find a positive definite member by adding a ridge, then trading it for parameters.
+
+    Each round removes as much of the ridge as it safely can, after a step toward the
+    interior. If no member exists, the matrix is squeezed to singularity instead.
+    """
+    model, space = problem.model, problem.model.space
+    weights = problem.weights[:, None, None]
+    covariances = space.unpack(model.point(parameters))[1]
+    lowest = np.linalg.eigvalsh(Cholesky(ridge).whiten(covariances)).min()
+    ridge = ridge * 2 * max(1.0, -lowest)
+    for attempt in range(300):
+        padded = space.unpack(model.point(parameters))[1] + ridge
+        if not is_positive_definite(padded) or (factor := Cholesky(padded)).condition > COLLAPSE:
+            break
+        jacobian = model.jacobian(parameters)
+        root = problem.root(jacobian, factor)
+        removed = ridge * (attempt % 2 == 0)
+        wanted = factor.precision @ (padded if attempt % 2 else ridge) @ factor.precision
+        slope = jacobian.transposed @ space.pack(np.zeros(space), weights * wanted)
+        step = root.apply(root.pull(slope))
+        change = space.unpack(jacobian.matrix @ step)[1] - removed
+        shrinkage = -np.linalg.eigvalsh(factor.whiten(change)).min()
+        length = (1 - _KEEP) / max(shrinkage, 1 - _KEEP) / (1 + attempt % 2)
+        parameters, ridge = parameters + length * step, ridge - length * removed
+        if length == 1:
+            return parameters
+    raise InfeasibleError(_NOT_DEFINITE)
+
+
+def feasible_start(iterate: Iterate) -> Iterate:
+    """Move onto the equations by damped Gauss-Newton steps in the Fisher metric.
+
+    Redundant equations look independent, with small slopes, until they hold. So weak
+    combinations are ignored at first, and taken up only when the strong ones are met.
+    """
+    if not iterate.model.equations:
+        return iterate
+    caution = 0.3
+    for _ in range(300):
+        linearization, violation = iterate.linearization, iterate.violation
+        if iterate.factor.condition > COLLAPSE or not np.isfinite(violation):
+            break
+        if violation <= iterate.slack:
+            return Iterate(
+                iterate.problem, (iterate.moved(0 * iterate.parameters) or iterate).parameters
+            )
+        size = norm(linearization.residuals)
+        combinations = linearization.independent(caution * min(np.sqrt(size), 1.0))
+        moved = None
+        if norm(combinations @ linearization.residuals) > 0.3 * size or caution < 1e-6:
+            moved = _approach(iterate, combinations)
+        if moved is None and caution < 1e-6:
+            if iterate.factor.condition > 1e6:
+                break
+            raise InfeasibleError(
+                "they contradict each other, or no search led to a solution "
+                f"(relative violation {violation:.3g})"
+            )
+        iterate, caution = (
+            (iterate, caution / 5) if moved is None else (moved, min(2 * caution, 0.3))
+        )
+    raise InfeasibleError(_NOT_DEFINITE)
+
+
+def _approach(iterate: Iterate, combinations: Array) -> Iterate | None:
+    """Take the longest safe fraction of a Gauss-Newton step that reduces the violation."""
+    linearization = iterate.linearization
+    tangent = Tangent(iterate.root, linearization, combinations)
+    step = iterate.root.apply(tangent.correction(linearization.residuals))
+    size = norm(linearization.residuals)
+    promised = norm(combinations @ linearization.residuals) ** 2 / size
+    if promised < 1e-6 * size:
+        return None
+    for length in 0.5 ** np.arange(40):
+        parameters = iterate.parameters + length * step
+        point = iterate.model.point(parameters)
+        covariances = iterate.model.space.unpack(point)[1]
+        if (
+            is_positive_definite(covariances - _KEEP * iterate.covariances)
+            and norm(linearization.at(point)) < size - 0.1 * length * promised
+        ):
+            return iterate.at(parameters)
+    return None

@@ -1,0 +1,178 @@
+"""The Gaussian classifier, on any estimator of the groups' covariances."""
+
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+from sklearn.base import BaseEstimator, ClassifierMixin, clone
+from sklearn.utils import Tags, column_or_1d, get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from ._base import all_or_nothing
+from ._core.gaussian import row_deviances
+from ._core.linalg import Array
+from ._grouped import GroupEstimator
+from ._input.table import (
+    as_numbers,
+    as_table,
+    check_finite,
+    column_labels,
+    register,
+    require_target,
+)
+from ._proportional import ProportionalCovariance
+
+
+class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
+    """Discriminant analysis whose class covariances obey a hypothesis.
+
+    Equal covariances give linear discriminant analysis, and no constraint gives quadratic.
+    Proportional or patterned covariances lie between the two.
+
+    Parameters
+    ----------
+    estimator : estimator, default=None
+        A `MultiGroupCovariance`, `ProportionalCovariance` or `OrderedCovariance`. None is
+        ``ProportionalCovariance()``. With ``missing="ml"``, rows with gaps are fitted and
+        classified by their observed values.
+    priors : array-like of shape (k,), default=None
+        The class probabilities, in the order of `classes_`. None uses their frequencies.
+
+    Attributes
+    ----------
+    classes_ : ndarray of shape (k,)
+        The sorted labels.
+    estimator_ : estimator
+        The fitted means and covariances.
+    priors_ : ndarray of shape (k,)
+        The class probabilities.
+    n_features_in_ : int
+        The number of variables, p.
+    feature_names_in_ : ndarray of shape (p,)
+        Their names, if they had any.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_iris
+    >>> from skcovcon import StructuredDiscriminantAnalysis
+    >>> X, y = load_iris(return_X_y=True)
+    >>> StructuredDiscriminantAnalysis().fit(X, y).predict(X[[0, 50, 100]])
+    array([0, 1, 2])
+    """
+
+    def __init__(
+        self, estimator: GroupEstimator | None = None, *, priors: ArrayLike | None = None
+    ) -> None:
+        self.estimator = estimator
+        self.priors = priors
+
+    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
+        """Fit the classes' means and covariances.
+
+        Parameters
+        ----------
+        X : array-like or DataFrame of shape (n_samples, p)
+            The rows.
+        y : array-like of shape (n_samples,)
+            Their classes.
+
+        Returns
+        -------
+        self
+            The fitted classifier.
+        """
+        with all_or_nothing(self):
+            if not isinstance(self.estimator, GroupEstimator | None):
+                raise ValueError(
+                    "estimator must be a MultiGroupCovariance, ProportionalCovariance or "
+                    f"OrderedCovariance, not {self.estimator!r}."
+                )
+            require_target(self, y, "the class of each row")
+            table = as_table(register(self, X, reset=True))
+            labels = y if isinstance(y, pd.Series) else column_or_1d(y, warn=True)
+            if labels.dtype.kind == "f" and (np.asarray(labels)[np.isfinite(labels)] % 1).any():
+                raise ValueError("Unknown label type: continuous. y must hold class labels.")
+            estimator = (
+                ProportionalCovariance() if self.estimator is None else clone(self.estimator)
+            )
+            self.estimator_ = estimator.fit(table, labels)
+            self.classes_ = self.estimator_.classes_
+            if len(self.classes_) < 2:
+                raise ValueError("y has only one class; a classifier needs two or more.")
+            self.priors_ = self._priors()
+        return self
+
+    def _priors(self) -> Array:
+        sample = self.estimator_._sample
+        counts = sample.by_group(sample.counts)
+        priors: Array = (
+            counts / counts.sum() if self.priors is None else np.array(self.priors, dtype=float)
+        )
+        if priors.shape != counts.shape or (priors < 0).any() or not np.isclose(priors.sum(), 1):
+            raise ValueError(
+                f"priors must be {len(counts)} probabilities that sum to 1, not {self.priors!r}."
+            )
+        return priors
+
+    def predict_log_proba(self, X: ArrayLike) -> Array:
+        """Return the log of each class's posterior probability.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, p)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, k)
+            The log-probabilities, in the order of `classes_`.
+        """
+        check_is_fitted(self)
+        table, model = as_table(register(self, X, reset=False)), self.estimator_
+        rows = as_numbers(table)
+        check_finite(rows, column_labels(table), "X", model._nan_advice())
+        joint = (
+            special.xlogy(1, self.priors_)
+            - row_deviances(rows, model.means_, model.covariances_) / 2
+        )
+        return np.asarray(special.log_softmax(joint, axis=1))
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return each class's posterior probability.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, p)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, k)
+            The probabilities, in the order of `classes_`.
+        """
+        return np.asarray(np.exp(self.predict_log_proba(X)))
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Return the most probable class.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, p)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+            The labels.
+        """
+        best = self.predict_log_proba(X).argmax(axis=1)
+        return np.asarray(self.classes_[best])
+
+    def __sklearn_tags__(self) -> Tags:
+        """Allow NaN if the estimator does."""
+        tags: Tags = super().__sklearn_tags__()
+        if isinstance(self.estimator, GroupEstimator):
+            tags.input_tags.allow_nan = get_tags(self.estimator).input_tags.allow_nan
+        return tags

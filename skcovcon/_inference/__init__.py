@@ -1,0 +1,1 @@
+"""Test statistics, their null distributions, the delta method, and result objects."""

@@ -1,0 +1,32 @@
+"""Warnings that point at the user's line, however deep they are raised."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent.parent)
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Issue a warning attributed to the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def quote(label: Any) -> str:
+    """Return a label as a user would type it."""
+    plain = isinstance(label, np.generic) and not isinstance(label, np.datetime64)
+    label = label.item() if plain else label
+    return repr(label) if isinstance(label, str) else str(label)
+
+
+def listing(noun: str, labels: Sequence[Any], most: int = 8) -> str:
+    """Return words like "columns 'a', 'b'", cut short if there are many."""
+    more = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return f"{noun}{'s' * (len(labels) != 1)} {', '.join(map(quote, labels[:most]))}{more}"

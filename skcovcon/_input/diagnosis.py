@@ -1,0 +1,87 @@
+"""Why a likelihood has no maximum, in terms of the user's columns and groups."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._core.gaussian import Sample
+from .._core.linalg import Array, correlation, is_negligible
+from .._core.regression import Regression
+from .alerts import listing, quote, warn
+
+# A residual sum of squares below this share of the total is only rounding error.
+_ROUNDING = 1e-20
+
+
+def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str = "") -> str | None:
+    """Say why a scatter matrix is singular and what to do, or give None if it is not."""
+    values, vectors = np.linalg.eigh(correlation(scatter))
+    if not is_negligible(values)[0]:
+        return None
+    constant = np.flatnonzero(scatter.diagonal() <= 0)
+    if constant.size and dof >= 1:
+        names = listing("column", [columns[each] for each in constant])
+        return f"{names} {'is' if len(constant) == 1 else 'are'} constant{where}. Drop what is constant"
+    if dof < len(scatter):
+        single = " (one sample leaves none)" if dof == 0 else ""
+        return (
+            f"there are too few rows{where}: {dof:g} degrees of freedom{single} for "
+            f"n_features={len(scatter)}. Add rows, drop columns, or choose a simpler model"
+        )
+    involved = np.abs(vectors[:, is_negligible(values)]).max(axis=1) > 1e-4
+    names = listing("column", [columns[each] for each in np.flatnonzero(involved)])
+    return f"{names} are collinear{where}. Drop one of them"
+
+
+def sample_singularity(
+    sample: Sample, columns: Sequence[Any], classes: Array | None, among: Array | None = None
+) -> str:
+    """Say what makes a sample singular, overall or in one of its groups (of those `among`)."""
+    scatter = sample.by_group(sample.spread(sample.available_means()))
+    dof = sample.by_group(sample.dof) if sample.complete else sample.by_group(sample.counts) - 1
+    candidates = [(scatter.sum(axis=0), dof.sum(), "")]
+    if classes is not None:
+        groups = np.argsort(dof, kind="stable") if among is None else among
+        each = [(scatter[g], dof[g], f" in group {quote(classes[g])}") for g in groups]
+        candidates = candidates + each if dof.sum() >= len(columns) and len(dof) > 1 else each
+    reasons = (singularity(matrix, count, columns, where) for matrix, count, where in candidates)
+    fallback = "too few rows have all the columns together, or those rows are collinear. Drop sparse columns"
+    return next((each for each in reasons if each), fallback)
+
+
+def no_maximum(reason: str) -> ValueError:
+    """Return the error for a likelihood that is unbounded."""
+    return ValueError(f"The likelihood has no maximum, because {reason}.")
+
+
+def unexplained(
+    regression: Regression[Any], scatter: Array, dof: float, columns: Sequence[Any], where: str
+) -> str | None:
+    """Apply `singularity` to what a model leaves of the responses."""
+    real = scatter.diagonal() > _ROUNDING * regression.total_scatter().diagonal()
+    return singularity(scatter * np.outer(real, real), dof, columns, where)
+
+
+def check_components_exist(regression: Regression[Any], columns: Sequence[Any]) -> None:
+    """Refuse responses that leave the residual covariance singular."""
+    data = regression.data
+    stages = [
+        (regression.total_scatter(), data.n_rows - 1, ""),
+        (regression.residual_scatter(), data.n_rows - regression.rank, " given the fixed effects"),
+    ]
+    if (pure := data.pure_error()) is not None:
+        stages.append((*pure, " within the levels of the design"))
+    for scatter, dof, where in stages:
+        if reason := unexplained(regression, scatter, dof, columns, where):
+            raise no_maximum(reason)
+
+
+def warn_if_collinear(regression: Regression[Any], what: str) -> None:
+    """Say that coefficients are not unique."""
+    if regression.rank < regression.raw.n_fixed:
+        warn(
+            f"The {what} are collinear or constant: {regression.raw.n_fixed} columns have rank "
+            f"{regression.rank}. The coefficients are the solution of minimum norm, and degrees of "
+            "freedom follow the rank."
+        )

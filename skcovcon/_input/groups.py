@@ -1,0 +1,119 @@
+"""Rows of one population or of several groups, reduced to a `Sample`."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from .._core.gaussian import Sample
+from .._core.linalg import Array
+from .._core.outcome import MAX_ORDER, check_size
+from .._core.reduction import merge_groups, reduce_groups, row_moments
+from .labels import Labels, encode, single_column, unite
+from .partitions import merge_present, summarize
+from .table import Table, as_numbers, as_weights, check_finite, column_labels, companion
+
+# Rows that need converting are converted this many values at a time.
+_SLICE_VALUES = 2**21
+
+
+class Grouped(NamedTuple):
+    """A sample with the sorted labels of its groups."""
+
+    classes: Array
+    sample: Sample
+
+
+class Rows(NamedTuple):
+    """Rows in memory as floats, with their groups and frequency weights."""
+
+    values: Array
+    groups: Labels
+    weights: Array | None
+
+
+def read_rows(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Rows:
+    """Convert and check rows, and drop those that have no weight or no values."""
+    values = as_numbers(X)
+    check_finite(values, column_labels(X), "X", nan_advice)
+    groups = Labels(np.zeros(1, dtype=int), np.zeros(len(X), dtype=int))
+    if y is not None:
+        groups = encode(single_column(companion(X, y, "y"), "y"), "y")
+    weights = None if sample_weight is None else as_weights(sample_weight, len(X))
+    kept = np.ones(len(X), dtype=bool) if weights is None else weights > 0
+    if nan_advice is None:
+        kept &= ~np.isnan(values).all(axis=1)
+    if kept.all():
+        return Rows(values, groups, weights)
+    used, codes = np.unique(groups.codes[kept], return_inverse=True)
+    return Rows(
+        values[kept], Labels(groups.levels[used], codes), None if weights is None else weights[kept]
+    )
+
+
+def read_groups(X: Any, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped:
+    """Reduce rows to a sample. NaN is a gap if `nan_advice` is None, and else an error."""
+    return summarize(partial(_reduce, nan_advice=nan_advice), _merge, X, y, sample_weight)
+
+
+def _reduce(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped | None:
+    check_size(X.shape[1], MAX_ORDER, "columns", "Use fewer columns.")
+    if y is None and len(X):
+        complete = _complete_population(
+            X, None if sample_weight is None else as_weights(sample_weight, len(X))
+        )
+        if complete is not None:
+            return complete
+    values, (classes, codes), weights = read_rows(X, y, sample_weight, nan_advice)
+    if not len(values):
+        return None
+    sample = reduce_groups(values, codes, weights)
+    if not np.isfinite(sample.scatter).all():
+        raise ValueError("X has values so large that their squares overflow. Rescale it.")
+    return Grouped(classes, sample)
+
+
+def _complete_population(X: Table, weights: Array | None) -> Grouped | None:
+    """Reduce one population in a single pass with no copy, or give None if it is not finite."""
+    floats = isinstance(X, np.ndarray) and X.dtype == float
+    size = len(X) if floats else max(_SLICE_VALUES // X.shape[1], X.shape[1])
+    rows = X.iloc if isinstance(X, pd.DataFrame) else X
+    total = None
+    for start in range(0, len(X), size):
+        values = as_numbers(X if size >= len(X) else rows[start : start + size])
+        count, mean, scatter = row_moments(
+            values, None if weights is None else weights[start : start + size]
+        )
+        if not np.isfinite(scatter).all():
+            return None
+        total = merge_present(_merge, [total, population(count, max(count - 1, 0), mean, scatter)])
+    return total
+
+
+def population(count: float, dof: float, mean: Array, scatter: Array) -> Grouped:
+    """Return the complete sample of a single population."""
+    group, observed = np.zeros(1, dtype=int), np.ones((1, len(mean)), dtype=bool)
+    return Grouped(
+        group,
+        Sample(
+            group,
+            observed,
+            np.array([count], dtype=float),
+            np.array([dof], dtype=float),
+            mean[None],
+            scatter[None],
+        ),
+    )
+
+
+def concatenate(samples: list[Sample], group: Array) -> Sample:
+    """Put the cells of several samples one after another, in the given groups."""
+    fields = zip(*(sample[1:-1] for sample in samples), strict=True)
+    observed, counts, dof, means, scatter = map(np.concatenate, fields)
+    return Sample(group, observed, counts, dof, means, scatter)
+
+
+def _merge(parts: list[Grouped]) -> Grouped:
+    classes, group = unite([Labels(part.classes, part.sample.group) for part in parts], "y")
+    return Grouped(classes, merge_groups(concatenate([part.sample for part in parts], group)))

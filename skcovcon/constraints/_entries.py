@@ -1,0 +1,188 @@
+"""Linear patterns that are spelled out entry by entry."""
+
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from .._core.linalg import Array, symmetrize
+from .._core.model import Restriction
+from .._core.structures import FIXED, Span
+from ._base import NamedConstraint
+from ._context import Context
+
+
+class ZeroPattern(NamedConstraint):
+    """Zeros at the entries that `_zeros` marks, and no other restriction."""
+
+    def _zeros(self, context: Context) -> Array:
+        raise NotImplementedError
+
+    def _restrict(self, context: Context) -> Restriction:
+        zeros = self._zeros(context)
+        return self._ties(context.in_each_group(np.where(zeros | zeros.T, FIXED, context.pairs())))
+
+
+class Banded(ZeroPattern):
+    """Variables more than `bandwidth` columns apart are uncorrelated.
+
+    Parameters
+    ----------
+    bandwidth : int
+        The number of free diagonals on each side of the main one; 0 means diagonal.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcovcon import ConstrainedCovariance
+    >>> from skcovcon.constraints import Banded
+    >>> X = np.random.default_rng(0).normal(size=(50, 4))
+    >>> ConstrainedCovariance(Banded(1)).fit(X).covariance_[0, 2:]
+    array([0., 0.])
+    """
+
+    def __init__(self, bandwidth: int) -> None:
+        self.bandwidth = bandwidth
+
+    def _zeros(self, context: Context) -> Array:
+        if not isinstance(self.bandwidth, Integral) or self.bandwidth < 0:
+            raise ValueError(f"bandwidth must be an integer of 0 or more, not {self.bandwidth!r}")
+        return np.asarray(context.lags() > self.bandwidth)
+
+
+class Zeros(ZeroPattern):
+    """Some pairs of variables are uncorrelated: a covariance graph.
+
+    Parameters
+    ----------
+    pairs : list of pairs of variables, or boolean array-like of shape (p, p)
+        The pairs, or a matrix that is True at the zeros. One triangle is enough.
+
+    Examples
+    --------
+    >>> from skcovcon import ConstrainedCovariance
+    >>> from skcovcon.constraints import Zeros
+    >>> from skcovcon.datasets import load_yeast
+    >>> yeast = load_yeast()
+    >>> model = ConstrainedCovariance(Zeros(yeast.few_zeros)).fit_moments(yeast.moments)
+    >>> model.covariance_[0, :4].round(3)
+    array([ 0.156,  0.038,  0.   , -0.076])
+    """
+
+    def __init__(self, pairs: Sequence[tuple[int | str, int | str]] | ArrayLike) -> None:
+        self.pairs = pairs
+
+    def _zeros(self, context: Context) -> Array:
+        pairs: Any = list(self.pairs) if isinstance(self.pairs, set | frozenset) else self.pairs
+        listed = pairs if isinstance(pairs, np.ndarray) else np.asarray(pairs, dtype=object)
+        if listed.size and isinstance(listed.flat[0], bool | np.bool_):
+            zeros = context.square(pairs, bool)
+        elif listed.size and (listed.ndim != 2 or listed.shape[1] != 2):
+            raise ValueError("it needs a list of pairs, like [(0, 2)], or a matrix of booleans")
+        else:
+            zeros = np.zeros((context.p, context.p), dtype=bool)
+            for first, second in listed.reshape(-1, 2):
+                zeros[context.position(first), context.position(second)] = True
+        if zeros.diagonal().any():
+            raise ValueError(
+                f"the variance of variable {zeros.diagonal().argmax()}, on the diagonal, cannot "
+                "be zero in a positive definite matrix"
+            )
+        return zeros
+
+
+class Pattern(NamedConstraint):
+    """A matrix that says of each covariance whether it is tied, fixed or free.
+
+    Parameters
+    ----------
+    labels : array-like of shape (p, p)
+        Entries with equal strings are tied, numbers are fixed, and None (or NaN) is free.
+        One triangle is enough. With several groups, strings tie entries within each group.
+
+    Examples
+    --------
+    >>> from skcovcon import ConstrainedCovariance, Moments
+    >>> from skcovcon.constraints import Pattern
+    >>> moments = Moments([[2.0, 0.5], [0.5, 1.0]], n_samples=40)
+    >>> model = ConstrainedCovariance(Pattern([["a", 0.25], [0.25, "a"]]))
+    >>> model.fit_moments(moments).covariance_.round(2)
+    array([[1.39, 0.25],
+           [0.25, 1.39]])
+    """
+
+    def __init__(self, labels: ArrayLike | Sequence[Sequence[str | float | None]]) -> None:
+        self.labels = labels
+
+    def _restrict(self, context: Context) -> Restriction:
+        entries = context.square(self.labels, object)
+        given = ~pd.isna(entries)
+        entries = np.where(given, entries, np.where(given.T, entries.T, None))
+        if (entries != entries.T).any():
+            row, column = np.argwhere(entries != entries.T)[0]
+            raise ValueError(f"its matrix is not symmetric at ({row}, {column})")
+        labels, values = context.pairs().copy(), np.zeros(entries.shape)
+        leaders: dict[str, int] = {}
+        coerced = isinstance(self.labels, np.ndarray) and self.labels.dtype.kind == "U"
+        for row, column in np.argwhere(given | given.T):
+            entry = entries[row, column]
+            if (
+                isinstance(entry, str)
+                and coerced
+                and pd.notna(pd.to_numeric(entry, errors="coerce"))
+            ):
+                raise ValueError(
+                    f"NumPy turned the number {entry} into a string, which would tie it rather "
+                    "than fix it. Pass nested lists, or an array with dtype=object"
+                )
+            if isinstance(entry, str):
+                labels[row, column] = leaders.setdefault(entry, labels[row, column])
+            elif (
+                isinstance(entry, Real)
+                and not isinstance(entry, bool)
+                and np.isfinite(float(entry))
+            ):
+                labels[row, column], values[row, column] = FIXED, entry
+            else:
+                raise ValueError(f"an entry must be a string, a number or None, not {entry!r}")
+        return self._ties(context.in_each_group(labels), values)
+
+
+class LinearPattern(NamedConstraint):
+    """The covariance is a linear combination of known matrices.
+
+    Parameters
+    ----------
+    basis : array-like of shape (m, p, p)
+        Symmetric matrices. They need not be independent or positive semidefinite.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from skcovcon import ConstrainedCovariance, Moments
+    >>> from skcovcon.constraints import LinearPattern
+    >>> moments = Moments([[2.0, 0.5], [0.5, 1.0]], n_samples=40, ddof=0)
+    >>> model = ConstrainedCovariance(LinearPattern([np.eye(2), np.ones((2, 2))]))
+    >>> model.fit_moments(moments).covariance_.round(3)
+    array([[1.5, 0.5],
+           [0.5, 1.5]])
+    """
+
+    def __init__(self, basis: ArrayLike | Sequence[ArrayLike]) -> None:
+        self.basis = basis
+
+    def _restrict(self, context: Context) -> Restriction:
+        matrices: Any = self.basis
+        basis = np.array([context.square(each, float) for each in matrices])
+        if not basis.any() or not np.isfinite(basis).all():
+            raise ValueError("its basis must hold finite matrices, not all zero")
+        lopsided = ~np.isclose(
+            basis, basis.mT, rtol=1e-9, atol=1e-14 * np.abs(basis).max(axis=(1, 2), keepdims=True)
+        )
+        if lopsided.any():
+            raise ValueError(f"matrix {np.argwhere(lopsided)[0, 0]} of its basis is not symmetric")
+        columns = symmetrize(basis).reshape(len(basis), -1).T
+        return Restriction(self._name, "covariance", Span(columns, context.space.k))
