@@ -18,7 +18,7 @@ from ._inference.calibration import Hypothesis, Request, calibrate
 from ._inference.fingerprint import sample_fingerprint
 from ._inference.resampling import Simulator, one_by_one, require_convergence
 from ._inference.result import TestResult
-from ._input.alerts import quote
+from ._input.alerts import quote, warn
 from ._input.parameters import check_option
 from .constraints import Constraint, ProportionalCovariances
 from .constraints._compile import Constraints, as_list, build_model, describe, infeasible
@@ -68,6 +68,11 @@ class HypothesisEstimator(GaussianEstimator):
             raise infeasible(members, error) from None
         except UnidentifiedError as error:
             raise self._never_together(error) from None
+        if fit.convergence.only_local:
+            warn(
+                "The estimate is the highest local maximum. Elsewhere the likelihood is unbounded, "
+                f"toward a singular matrix, because {self._singularity()}."
+            )
         self._record(
             sample.log_likelihood(fit.deviance),
             fit.n_parameters,

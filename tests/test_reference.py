@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from skcovcon import (
     ConstrainedCovariance,
@@ -14,6 +15,7 @@ from skcovcon import (
     datasets,
 )
 from skcovcon import constraints as c
+from tests.oracles import DenseMixedModel, normal_log_likelihood
 
 pytestmark = pytest.mark.filterwarnings("ignore:The chi-square p-value is unreliable")
 
@@ -216,5 +218,23 @@ def test_schools(reference, dataset):
     model = ExchangeableGLM("school").fit(X, pupils[case["responses"]])
     assert_allclose(model.intercept_, case["intercept"], atol=5e-5)
     assert_allclose(model.coef_, case["coef"], atol=5e-5)
-    assert_allclose(model.cross_covariance_, case["cross_covariance"], atol=5e-4)
     assert model.log_likelihood_ == pytest.approx(case["log_likelihood"], abs=5e-6)
+    # nlme stopped short of the maximum, which shows in the last digit of its cross-covariance.
+    # So that is judged by the dense likelihood, with the within-school covariance at its best.
+    schools = [
+        DenseMixedModel(each[case["responses"]].to_numpy(), [each["school"]])
+        for _, each in pupils.groupby("school")
+    ]
+    residuals = (pupils[case["responses"]] - model.predict(X)).groupby(pupils["school"])
+
+    def log_likelihood(within, cross):
+        components = [cross, [within[:2], within[1:]]]
+        return sum(
+            normal_log_likelihood(each.to_numpy().reshape(1, -1), np.zeros(each.size), dense.covariance(components))
+            for dense, (_, each) in zip(schools, residuals, strict=True)
+        )
+
+    within = model.within_covariance_[np.triu_indices(2)]
+    theirs = optimize.minimize(lambda each: -log_likelihood(each, case["cross_covariance"]), within)
+    assert log_likelihood(within, model.cross_covariance_) > -theirs.fun
+    assert_allclose(model.cross_covariance_, case["cross_covariance"], rtol=1e-4)

@@ -40,6 +40,7 @@ VARIANTS = [
 # The checks feed singular data, exact fits and no cluster id.
 expected_warnings = pytest.mark.filterwarnings(
     "ignore:The likelihood has no maximum",
+    "ignore:The estimate is the highest local maximum",
     "ignore:No cluster id was given",
     "ignore:The predictors are collinear",
 )

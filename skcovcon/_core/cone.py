@@ -114,7 +114,9 @@ class ConePoint:
 
     @cached_property
     def _roots(self) -> Array:
-        return np.asarray(np.sqrt(np.maximum(self.frame.eigenvalues, 0)))
+        # The root of a rounding error would be far larger than the tolerance.
+        values = self.frame.eigenvalues
+        return np.asarray(np.sqrt(np.where(values > 1e-13 * np.abs(values[:, :1]), values, 0.0)))
 
     @cached_property
     def _slopes(self) -> Array:

@@ -13,9 +13,12 @@ from .newton import minimize
 from .outcome import Convergence, InfeasibleError, NoMaximumError, Stopping
 from .starts import feasible_start, positive_start, targets
 from .structures import FIXED, Ties
+from .valley import ValleyIterate
 
 # Newton steps cost little more than scoring steps here, so they take over early.
 _SCORING_RATE = 0.02
+# A climb that takes longer than this is probably in a curved valley.
+_STRAIGHT_STEPS = 15
 
 
 class GaussianFit(NamedTuple):
@@ -90,7 +93,7 @@ def _fit_separately(
         np.concatenate([each.covariances for each in fits]),
         sum(each.deviance for each in fits),
         sum(each.n_parameters for each in fits),
-        min(reports, key=lambda report: (report.converged, -report.n_iter)),
+        min(reports, key=lambda report: (report.converged, -report.only_local, -report.n_iter)),
     )
 
 
@@ -123,9 +126,9 @@ def _search(
         except (InfeasibleError, NotFiniteError) as failure:
             failures.append(failure)
         except NoMaximumError as failure:
-            # With gaps, a few rows with a rare pattern can always be fitted exactly, and
-            # the interior maximum is the estimate.
-            if problem.sample.complete:
+            # A collapse that only a far-flung start finds, or that rests on a few rows with
+            # a rare pattern of gaps, leaves the interior maximum as the useful estimate.
+            if problem.sample.complete and (not runs or model.restricts("mean")):
                 raise
             failures.append(failure)
         else:
@@ -140,11 +143,20 @@ def _search(
                 raise NotFiniteError(equations.name)
     if not runs:
         raise failures[0]
-    return runs[0]
+    unbounded = problem.sample.complete and any(isinstance(each, NoMaximumError) for each in failures)
+    return runs[0][0], runs[0][1]._replace(only_local=unbounded)
 
 
 def _climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Convergence]:
-    iterate, convergence = minimize(iterate, stopping, _SCORING_RATE)
+    first = stopping._replace(max_iter=min(stopping.max_iter, _STRAIGHT_STEPS))
+    with np.errstate(over="ignore", invalid="ignore"):  # A wild trial step is just rejected.
+        iterate, convergence = minimize(iterate, first, _SCORING_RATE)
+        spent = convergence.n_iter
+        if not (convergence.converged or iterate.collapsed or spent == stopping.max_iter):
+            curved: Iterate = ValleyIterate(iterate.problem, iterate.parameters, iterate.origin)
+            rest = stopping._replace(max_iter=stopping.max_iter - spent)
+            iterate, convergence = minimize(curved, rest, _SCORING_RATE)
+            convergence = convergence._replace(n_iter=spent + convergence.n_iter)
     if iterate.collapsed and not convergence.converged:
         raise NoMaximumError
     return iterate, convergence

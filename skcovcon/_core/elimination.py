@@ -46,6 +46,10 @@ def _apply(blocks: Array, matrix: Any) -> Any:
     return (blocks @ matrix.reshape(count, p, matrix.shape[1])).reshape(matrix.shape)
 
 
+def _prefers_sparse(filled: float, size: int) -> bool:
+    return size > 20_000 and filled < 0.05 * size
+
+
 class _Level(NamedTuple):
     """One term of the chain, given the terms nested in it."""
 
@@ -94,7 +98,7 @@ class _Structure:
         check_size(
             (filled + totals.shape[0]) * p * p, MAX_ENTRIES // 2, "links between effects", _ADVICE
         )
-        if filled < 0.05 * totals.shape[0] * width and totals.shape[0] * width > 20_000:
+        if _prefers_sparse(filled, totals.shape[0] * width):
             self.carried: Any = sparse.kron(totals, sparse.eye_array(p), format="csr")
         else:
             self.carried = np.kron(dense(totals), np.eye(p))

@@ -173,10 +173,14 @@ class Iterate:
         """The parameters on which the equations depend."""
         return np.flatnonzero(np.abs(self.linearization.slopes).max(axis=0, initial=0))
 
+    @cached_property
+    def _bending_gradient(self) -> Array:
+        return self._entry_gradient
+
     def _bent(self, parameters: Array) -> Array:
         """Return the Lagrangian's gradient nearby, with the likelihood's slope held fixed."""
         jacobian = self.model.jacobian(parameters)
-        gradient: Array = jacobian.transposed @ self._entry_gradient
+        gradient: Array = jacobian.transposed @ self._bending_gradient
         if self.tangent is not None:
             steps, point = self.linearization.steps, self.model.point(parameters)
             directions = jacobian.directions(steps)[self._involved]
@@ -193,7 +197,7 @@ class Iterate:
     def at(self, parameters: Array) -> "Iterate | None":
         """Return the iterate with other parameters, or None if it is not positive definite."""
         try:
-            return Iterate(self.problem, parameters, self.origin)
+            return type(self)(self.problem, parameters, self.origin)
         except np.linalg.LinAlgError:
             return None
 

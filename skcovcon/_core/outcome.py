@@ -27,6 +27,7 @@ class Convergence(NamedTuple):
     n_iter: int = 1
     gap: float = 0.0
     violation: float = 0.0
+    only_local: bool = False  # The likelihood is unbounded elsewhere.
 
 
 class NoMaximumError(ValueError):

@@ -162,11 +162,13 @@ class Span:
 class Factor(NamedTuple):
     """One factor of every entry: a parameter to a power, or 1 where labelled FIXED.
 
-    A fractional power of a negative parameter keeps the parameter's sign.
+    A fractional power of a negative parameter keeps the parameter's sign. If a `positive`
+    parameter is not, the entries are NaN.
     """
 
     labels: Array
     powers: Array | None = None
+    positive: bool = False
 
 
 class Products:
@@ -196,6 +198,8 @@ class Products:
         }
         ends = np.cumsum([len(term) for term in terms])
         self._slices = [slice(end - len(term), end) for end, term in zip(ends, terms, strict=True)]
+        positive = self._labels[[factor.positive for factor in factors]]
+        self._positive = np.flatnonzero(np.bincount(positive[positive != FIXED]))
         self._present = np.ones(labels.shape[1], dtype=bool)
 
     def _spread(self, values: Array) -> Array:
@@ -233,6 +237,8 @@ class Products:
 
     def entries(self, parameters: Array) -> Array:
         """Return the entries."""
+        if (parameters[self._positive] <= 0).any():
+            return np.full(len(self._present), np.nan)
         values = self._factors(parameters, 0)
         return np.asarray(sum(values[term].prod(axis=0) for term in self._slices) * self._present)
 

@@ -48,7 +48,7 @@ class TestResult:
     >>> from skcovcon.datasets import load_electricity
     >>> result = ProportionalCovariance().fit_moments(load_electricity().moments).test()
     >>> round(result.statistic, 2), result.df, result.calibration
-    (5.93, 2, 'bootstrap')
+    (5.94, 2, 'bootstrap')
     """
 
     __test__ = False  # Not a class for pytest to collect.

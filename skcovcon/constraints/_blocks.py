@@ -154,8 +154,8 @@ class ProportionalBlocks(_Blocks):
     >>> model = ConstrainedCovariance(ProportionalBlocks(study.blocks))
     >>> covariance = model.fit_moments(study.moments).covariance_
     >>> (covariance[2:, 2:] / covariance[:2, :2]).round(2)
-    array([[1.04, 1.04],
-           [1.04, 1.04]])
+    array([[1.11, 1.11],
+           [1.11, 1.11]])
     """
 
     def _restrict(self, context: Context) -> Restriction:

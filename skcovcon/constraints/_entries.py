@@ -110,8 +110,8 @@ class Pattern(NamedConstraint):
     >>> moments = Moments([[2.0, 0.5], [0.5, 1.0]], n_samples=40)
     >>> model = ConstrainedCovariance(Pattern([["a", 0.25], [0.25, "a"]]))
     >>> model.fit_moments(moments).covariance_.round(2)
-    array([[1.39, 0.25],
-           [0.25, 1.39]])
+    array([[1.38, 0.25],
+           [0.25, 1.38]])
     """
 
     def __init__(self, labels: ArrayLike | Sequence[Sequence[str | float | None]]) -> None:

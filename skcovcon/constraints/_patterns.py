@@ -27,7 +27,8 @@ def scaled_correlations(context: Context, labels: Array, powers: Array | None = 
         deviations = np.sqrt(diagonal(covariances))[..., None]
         return [deviations, deviations.mT, _base_correlation(covariances, powers)]
 
-    return Products(context.shape, [[Factor(rows), Factor(rows.mT), Factor(labels, powers)]], split)
+    factors = [Factor(rows, positive=True), Factor(rows.mT), Factor(labels, powers)]
+    return Products(context.shape, [factors], split)
 
 
 def _base_correlation(covariances: Array, powers: Array | None) -> Array:

@@ -1,0 +1,1 @@
+"""Seeded simulation studies; the tests run a small slice of each."""
