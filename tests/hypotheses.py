@@ -45,12 +45,19 @@ def join(*parts):
 def shifted(matrix, condition):
     """Add the multiple of the identity that gives a symmetric matrix this condition number."""
     low, high = np.linalg.eigvalsh(matrix)[[0, -1]]
-    return matrix + ((high - low) / (condition - 1) - low if high > low + 1e-9 else 1 - low) * np.eye(len(matrix))
+    return matrix + (
+        (high - low) / (condition - 1) - low if high > low + 1e-9 else 1 - low
+    ) * np.eye(len(matrix))
 
 
 def single(constraints, equations, covariance, p):
     """Make the case of one population; `equations` and `covariance` ignore the mean."""
-    return Case(constraints, lambda m, s: equations(s[0]), lambda x: (np.zeros((1, p)), covariance(x)[None]), p)
+    return Case(
+        constraints,
+        lambda m, s: equations(s[0]),
+        lambda x: (np.zeros((1, p)), covariance(x)[None]),
+        p,
+    )
 
 
 def tied(rng, constraint, labels):
@@ -98,7 +105,12 @@ def ar1(rng, p, times=None):
     def member(condition):
         return 2.0 * (sign * (1 - 2 / (1 + min(max(condition**0.5, condition / p), 1e7)))) ** powers
 
-    return single(c.AR1(times=times), lambda s: (s / s[0, 0] - (s[0, 1] / s[0, 0]) ** powers)[upper], member, p)
+    return single(
+        c.AR1(times=times),
+        lambda s: (s / s[0, 0] - (s[0, 1] / s[0, 0]) ** powers)[upper],
+        member,
+        p,
+    )
 
 
 def ar1_with_gaps(rng, p):
@@ -124,7 +136,10 @@ def pattern(rng, p):
     value = base.member(10)[1][0, 0, 1]
     entries = labels.astype(str).astype(object)
     entries[0, 1] = entries[1, 0] = value
-    return base._replace(constraints=c.Pattern(entries), equations=lambda m, s: join(base.equations(m, s), s[0, 0, 1] - value))
+    return base._replace(
+        constraints=c.Pattern(entries),
+        equations=lambda m, s: join(base.equations(m, s), s[0, 0, 1] - value),
+    )
 
 
 def linear_pattern(rng, p):
@@ -132,7 +147,9 @@ def linear_pattern(rng, p):
     upper = np.triu_indices(p)
     outside = linalg.null_space([each[upper] for each in basis]).T
     member = np.tensordot(rng.standard_normal(p), basis, 1)
-    return single(c.LinearPattern(basis), lambda s: outside @ s[upper], lambda x: shifted(member, x), p)
+    return single(
+        c.LinearPattern(basis), lambda s: outside @ s[upper], lambda x: shifted(member, x), p
+    )
 
 
 def blocks_of(rng, p):
@@ -167,7 +184,12 @@ def proportional_blocks(rng, p):
         shapes = [s[np.ix_(each, each)] / s[each[-1], each[-1]] for each in blocks]
         return join(*(np.triu(each - shapes[0]) for each in shapes[1:]))
 
-    return single(c.ProportionalBlocks(blocks.tolist()), equations, lambda x: equal.member(x)[1][0] * np.outer(scales, scales), p)
+    return single(
+        c.ProportionalBlocks(blocks.tolist()),
+        equations,
+        lambda x: equal.member(x)[1][0] * np.outer(scales, scales),
+        p,
+    )
 
 
 def kronecker(rng, p):
@@ -190,7 +212,9 @@ def nonlinear_equation(rng, p):
     def member(condition):
         covariance = random_covariance(rng, p, condition)
         mixing = np.eye(p)
-        mixing[:2, :2] = np.linalg.cholesky([[1, 0.6], [0.6, 1]]) @ np.linalg.inv(np.linalg.cholesky(covariance[:2, :2]))
+        mixing[:2, :2] = np.linalg.cholesky([[1, 0.6], [0.6, 1]]) @ np.linalg.inv(
+            np.linalg.cholesky(covariance[:2, :2])
+        )
         return np.ones((1, p)), (mixing @ covariance @ mixing.T)[None]
 
     return Case(c.Equation(lambda m, s: equations(m[None], s[None])), equations, member, p)
@@ -205,7 +229,10 @@ def grouped(rng, p, names, equal_means=False, offset=None, shape=None):
             parts.append(m[1:] - m[0])
         if offset is not None:
             profiles = m - m.mean(axis=1, keepdims=True) * offset
-            parts.append(profiles - np.outer(profiles @ profiles[0] / (profiles[0] @ profiles[0]), profiles[0]))
+            parts.append(
+                profiles
+                - np.outer(profiles @ profiles[0] / (profiles[0] @ profiles[0]), profiles[0])
+            )
         if shape is not None:
             parts.append((shape(s[1:]) - shape(s[:1]))[upper])
         return join(*parts)
@@ -213,10 +240,15 @@ def grouped(rng, p, names, equal_means=False, offset=None, shape=None):
     def member(condition):
         means = rng.standard_normal((1 if equal_means else k, p)) * np.ones((k, 1))
         if offset is not None:
-            means = np.outer(rng.uniform(0.5, 2, k), 3 * means[0]) + offset * rng.standard_normal((k, 1))
+            means = np.outer(rng.uniform(0.5, 2, k), 3 * means[0]) + offset * rng.standard_normal(
+                (k, 1)
+            )
         covariances = np.array([random_covariance(rng, p, condition) for _ in range(k)])
         if shape is not None:
-            scales = np.exp(rng.normal(size=(k, p if shape is correlation else 1, 1)) * (shape is not np.asarray))
+            scales = np.exp(
+                rng.normal(size=(k, p if shape is correlation else 1, 1))
+                * (shape is not np.asarray)
+            )
             covariances = covariances[0] * scales * scales.mT
         return means, covariances
 
@@ -236,7 +268,9 @@ def proportional_and_toeplitz(rng, p):
     groups, each = grouped(rng, p, None, shape=unit_trace), toeplitz(rng, p)
 
     def member(condition):
-        return groups.member(10)[0], each.member(condition)[1] * np.exp(rng.normal(size=(groups.k, 1, 1)))
+        return groups.member(10)[0], each.member(condition)[1] * np.exp(
+            rng.normal(size=(groups.k, 1, 1))
+        )
 
     return groups._replace(
         constraints=["proportional_covariances", "toeplitz"],
@@ -249,9 +283,13 @@ KINDS = {
     "diagonal": lambda rng, p: tied(rng, c.Diagonal(), np.where(lags(p) == 0, free_labels(p), -1)),
     "spherical": lambda rng, p: tied(rng, c.Spherical(), -np.minimum(lags(p), 1)),
     "compound_symmetry": compound_symmetry,
-    "compound_symmetry_heterogeneous": lambda rng, p: rescaled(rng, compound_symmetry(rng, max(p, 3)), c.CompoundSymmetry(True)),
+    "compound_symmetry_heterogeneous": lambda rng, p: rescaled(
+        rng, compound_symmetry(rng, max(p, 3)), c.CompoundSymmetry(True)
+    ),
     "toeplitz": toeplitz,
-    "toeplitz_heterogeneous": lambda rng, p: rescaled(rng, toeplitz(rng, max(p, 3)), c.Toeplitz(True)),
+    "toeplitz_heterogeneous": lambda rng, p: rescaled(
+        rng, toeplitz(rng, max(p, 3)), c.Toeplitz(True)
+    ),
     "ar1": ar1,
     "ar1_heterogeneous": lambda rng, p: rescaled(rng, ar1(rng, max(p, 3)), c.AR1(True)),
     "ar1_with_gaps": ar1_with_gaps,
@@ -268,13 +306,19 @@ KINDS = {
     "equation": nonlinear_equation,
     "equal_means": lambda rng, p: grouped(rng, p, "equal_means", equal_means=True),
     "equal_covariances": lambda rng, p: grouped(rng, p, "equal_covariances", shape=np.asarray),
-    "proportional_covariances": lambda rng, p: grouped(rng, p, "proportional_covariances", shape=unit_trace),
+    "proportional_covariances": lambda rng, p: grouped(
+        rng, p, "proportional_covariances", shape=unit_trace
+    ),
     "equal_correlations": lambda rng, p: grouped(rng, p, "equal_correlations", shape=correlation),
     "proportional_means": lambda rng, p: grouped(rng, p, "proportional_means", offset=False),
-    "proportional_means_offset": lambda rng, p: grouped(rng, max(p, 3), c.ProportionalMeans(True), offset=True),
+    "proportional_means_offset": lambda rng, p: grouped(
+        rng, max(p, 3), c.ProportionalMeans(True), offset=True
+    ),
     "banded_and_toeplitz": banded_and_toeplitz,
     "proportional_and_toeplitz": proportional_and_toeplitz,
-    "equal_means_and_correlations": lambda rng, p: grouped(rng, p, ["equal_means", "equal_correlations"], equal_means=True, shape=correlation),
+    "equal_means_and_correlations": lambda rng, p: grouped(
+        rng, p, ["equal_means", "equal_correlations"], equal_means=True, shape=correlation
+    ),
 }
 
 

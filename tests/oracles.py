@@ -8,7 +8,9 @@ def normal_log_likelihood(rows, mean, covariance):
     lower = np.linalg.cholesky(covariance)
     whitened = linalg.solve_triangular(lower, (rows - mean).T, lower=True)
     log_determinant = 2 * np.log(lower.diagonal()).sum()
-    return -(len(rows) * (len(mean) * np.log(2 * np.pi) + log_determinant) + (whitened**2).sum()) / 2
+    return (
+        -(len(rows) * (len(mean) * np.log(2 * np.pi) + log_determinant) + (whitened**2).sum()) / 2
+    )
 
 
 def group_log_likelihood(X, y, means, covariances):
@@ -35,15 +37,23 @@ def optimality(X, y, means, covariances, equations):
         stretch = np.zeros((*flat.shape[:-1], k, p, p), flat.dtype)
         stretch[..., upper[0], upper[1]] = triangles.reshape(*flat.shape[:-1], k, -1)
         stretch = stretch + np.triu(stretch, 1).mT
-        return shift.reshape(*flat.shape[:-1], k, p) * deviations, stretch * deviations[:, :, None] * deviations[:, None]
+        return shift.reshape(*flat.shape[:-1], k, p) * deviations, stretch * deviations[
+            :, :, None
+        ] * deviations[:, None]
 
     size = k * (p + len(upper[0]))
     steps = zip(*unpack(1e-30j * np.eye(size)), strict=True)
-    slopes = np.array([np.ravel(equations(means + m, covariances + s)).imag * 1e30 for m, s in steps]).T
+    slopes = np.array(
+        [np.ravel(equations(means + m, covariances + s)).imag * 1e30 for m, s in steps]
+    ).T
     lengths = np.linalg.norm(slopes, axis=1)
     real = lengths > 1e-13 * lengths.max(initial=0)
     violation = np.abs(np.ravel(equations(means, covariances))[real] / lengths[real]).max(initial=0)
-    tangent = linalg.null_space(slopes[real] / lengths[real, None], 1e-7).T if real.any() else np.eye(size)
+    tangent = (
+        linalg.null_space(slopes[real] / lengths[real, None], 1e-7).T
+        if real.any()
+        else np.eye(size)
+    )
 
     shares = np.bincount(y) / len(y)
     whitener = np.linalg.inv(np.linalg.cholesky(covariances))
@@ -55,7 +65,9 @@ def optimality(X, y, means, covariances, equations):
 
     residuals = [X[y == g] - means[g] for g in range(k)]
     spread = np.array([each.T @ each / len(each) for each in residuals])
-    score = whiten(np.array([[each.mean(axis=0) for each in residuals]]), (spread - covariances)[None])[0]
+    score = whiten(
+        np.array([[each.mean(axis=0) for each in residuals]]), (spread - covariances)[None]
+    )[0]
     along = score @ np.linalg.qr(whiten(*unpack(tangent)).T)[0]
     return violation, np.linalg.norm(along) / (1 + np.linalg.norm(score)), size - len(tangent)
 
@@ -76,7 +88,9 @@ class DenseMixedModel:
     def fit(self, components):
         """Return the log-likelihood, the coefficients and their covariance."""
         lower = np.linalg.cholesky(self.covariance(components))
-        design, y = (linalg.solve_triangular(lower, each, lower=True) for each in (self.design, self.y))
+        design, y = (
+            linalg.solve_triangular(lower, each, lower=True) for each in (self.design, self.y)
+        )
         normal = design.T @ design
         coef = np.linalg.solve(normal, design.T @ y)
         deviance = 2 * np.log(lower.diagonal()).sum() + ((y - design @ coef) ** 2).sum()
@@ -94,7 +108,12 @@ class DenseMixedModel:
         """Return the derivative of the log-likelihood with respect to each component."""
         weight, scores = self._projections(components)
         blocks = weight.reshape(len(scores), self.p, len(scores), self.p)
-        return np.array([scores.T @ z @ scores - np.einsum("ij,iajb->ab", z, blocks) for z in self.links]) / 2
+        return (
+            np.array(
+                [scores.T @ z @ scores - np.einsum("ij,iajb->ab", z, blocks) for z in self.links]
+            )
+            / 2
+        )
 
     def effects(self, components, term):
         """Return each row's predicted effect of a term."""
@@ -103,7 +122,10 @@ class DenseMixedModel:
     def component_covariance(self, components):
         """Return the inverse expected information of the components' upper triangles."""
         weight, units = self._projections(components)[0], np.eye(self.p)
-        entries = [np.maximum(np.outer(units[i], units[j]), np.outer(units[j], units[i])) for i, j in zip(*np.triu_indices(self.p), strict=True)]
+        entries = [
+            np.maximum(np.outer(units[i], units[j]), np.outer(units[j], units[i]))
+            for i, j in zip(*np.triu_indices(self.p), strict=True)
+        ]
         products = np.array([weight @ np.kron(z, entry) for z in self.links for entry in entries])
         return np.linalg.inv(np.einsum("aij,bji->ab", products, products) / 2)
 

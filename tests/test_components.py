@@ -24,8 +24,12 @@ def simulate(seed, name, keep=1.0, p=2):
     """Draw components of random rank, zero included, and drop some rows."""
     rng, (levels, replicates, terms) = np.random.default_rng(seed), DESIGNS[name]
     roots = {term: rng.standard_normal((p, rng.integers(p + 1))) for term in terms}
-    components = {term: root @ root.T for term, root in roots.items()} | {"residual": np.eye(p) + 0.3}
-    X, y = datasets.make_variance_components(components, levels=levels, n_replicates=replicates, random_state=rng)
+    components = {term: root @ root.T for term, root in roots.items()} | {
+        "residual": np.eye(p) + 0.3
+    }
+    X, y = datasets.make_variance_components(
+        components, levels=levels, n_replicates=replicates, random_state=rng
+    )
     y = y.assign(dose=rng.standard_normal(len(y)), sex=rng.choice(["f", "m", "x"], len(y)))
     kept = rng.random(len(X)) < keep
     return X[kept], y[kept], terms
@@ -75,7 +79,11 @@ def test_errors_effects_and_score_match_the_dense_model(name, keep, method):
     dense, errors = dense_model(X, y, terms, fixed, method), model.standard_errors()
     components = np.array(list(model.variance_components_.values()))
     _, coef, coef_covariance = dense.fit(components)
-    assert_allclose(np.vstack([errors.location, errors.coef.T]).ravel(), np.sqrt(coef_covariance.diagonal()), rtol=1e-6)
+    assert_allclose(
+        np.vstack([errors.location, errors.coef.T]).ravel(),
+        np.sqrt(coef_covariance.diagonal()),
+        rtol=1e-6,
+    )
     covariance = dense.component_covariance(components)
     triangles = [each[np.triu_indices(2)] for each in errors.variance_components.values()]
     assert_allclose(np.ravel(triangles), np.sqrt(covariance.diagonal()), rtol=1e-6)
@@ -83,7 +91,11 @@ def test_errors_effects_and_score_match_the_dense_model(name, keep, method):
     total, ratio = model.covariance_[0, 0], model.variance_ratio("a")
     slopes = np.zeros((len(components), 3))
     slopes[:, 0] = (np.eye(len(components))[0] - components[0, 0, 0] / total) / total
-    assert_allclose(ratio.loc["y0"], [components[0, 0, 0] / total, np.sqrt(slopes.ravel() @ covariance @ slopes.ravel())], rtol=1e-6)
+    assert_allclose(
+        ratio.loc["y0"],
+        [components[0, 0, 0] / total, np.sqrt(slopes.ravel() @ covariance @ slopes.ravel())],
+        rtol=1e-6,
+    )
 
     for index, term in enumerate(terms):
         effects = y.join(model.random_effects(term), on=term.split(":"))[list(X)]
@@ -91,7 +103,9 @@ def test_errors_effects_and_score_match_the_dense_model(name, keep, method):
 
     for rows in (slice(0, 1), slice(0, 3), slice(3, None, 2)):
         part = dense_model(X.iloc[rows], y.iloc[rows], terms, fixed)
-        expected = normal_log_likelihood(part.y[None], part.design @ coef.ravel(), part.covariance(components))
+        expected = normal_log_likelihood(
+            part.y[None], part.design @ coef.ravel(), part.covariance(components)
+        )
         assert model.score(X.iloc[rows], y.iloc[rows]) * len(part.y) / 2 == pytest.approx(expected)
 
 
@@ -111,7 +125,9 @@ def test_balanced_and_general_paths_agree(monkeypatch, name, method):
 def test_sparse_border_is_exact(monkeypatch, name):
     monkeypatch.setattr(elimination, "_prefers_sparse", lambda *_: True)
     X, y, terms = simulate(6, name, 0.75)
-    check_optimal(LownerOrderedREML(terms, fixed=["dose", "sex"]).fit(X, y), dense_model(X, y, terms, True))
+    check_optimal(
+        LownerOrderedREML(terms, fixed=["dose", "sex"]).fit(X, y), dense_model(X, y, terms, True)
+    )
 
 
 @pytest.mark.parametrize("keep", [1.0, 0.8])
@@ -121,7 +137,9 @@ def test_components_that_differ_by_a_factor_of_a_hundred_million(keep):
     kept = np.random.default_rng(0).random(len(X)) < keep
     model = LownerOrderedREML().fit(X[kept], y[kept])
     assert_allclose(model.variance_components_["residual"], np.eye(2), atol=0.15)
-    assert model.variance_components_["a"][0, 0] == pytest.approx(X.groupby(y["a"])["y0"].mean().var(), rel=1e-3)
+    assert model.variance_components_["a"][0, 0] == pytest.approx(
+        X.groupby(y["a"])["y0"].mean().var(), rel=1e-3
+    )
 
 
 def test_shorthands_and_unnamed_columns():
@@ -139,17 +157,29 @@ def test_shorthands_and_unnamed_columns():
 
 
 def test_mean_squares_give_the_fit_of_their_rows():
-    X, y = datasets.make_variance_components(levels={"a": 6, "b": 3}, n_replicates=2, random_state=4)
+    X, y = datasets.make_variance_components(
+        levels={"a": 6, "b": 3}, n_replicates=2, random_state=4
+    )
     cell, top = X.groupby([y["a"], y["b"]]).transform("mean"), X.groupby(y["a"]).transform("mean")
     parts = {"residual": X - cell, "a": top - X.mean(), "a:b": cell - top}
     dof = {"a": 5, "a:b": 12, "residual": 18}
-    expected = {"a": {"a": 6, "a:b": 2, "residual": 1}, "a:b": {"a:b": 2, "residual": 1}, "residual": {"residual": 1}}
-    table = LownerOrderedREML().fit_mean_squares({t: each.T @ each / dof[t] for t, each in parts.items()}, dof, expected)
+    expected = {
+        "a": {"a": 6, "a:b": 2, "residual": 1},
+        "a:b": {"a:b": 2, "residual": 1},
+        "residual": {"residual": 1},
+    }
+    table = LownerOrderedREML().fit_mean_squares(
+        {t: each.T @ each / dof[t] for t, each in parts.items()}, dof, expected
+    )
     rows = LownerOrderedREML("nested").fit(X, y)
     pd.testing.assert_frame_equal(table.to_frame(), rows.to_frame())
     assert (table.aic_, table.bic_) == pytest.approx((rows.aic_, rows.bic_))
-    assert table.test("a", n_resamples=99).statistic == pytest.approx(rows.test("a", n_resamples=9).statistic)
-    assert_allclose(table.standard_errors().covariance, rows.standard_errors().covariance, rtol=1e-6)
+    assert table.test("a", n_resamples=99).statistic == pytest.approx(
+        rows.test("a", n_resamples=9).statistic
+    )
+    assert_allclose(
+        table.standard_errors().covariance, rows.standard_errors().covariance, rtol=1e-6
+    )
     with pytest.raises(ValueError, match="fit to rows"):
         table.random_effects("a")
 
@@ -169,7 +199,9 @@ def test_score_weights_repeat_rows():
     X, y, terms = simulate(1, "nested", 0.8)
     model, weights = LownerOrderedREML(terms).fit(X, y), np.arange(len(X)) % 3
     repeated = X.index.repeat(weights)
-    assert model.score(X, y, weights) == pytest.approx(model.score(X.loc[repeated], y.loc[repeated]))
+    assert model.score(X, y, weights) == pytest.approx(
+        model.score(X.loc[repeated], y.loc[repeated])
+    )
 
 
 @pytest.mark.parametrize(
@@ -178,7 +210,11 @@ def test_score_weights_repeat_rows():
         ({"c": 1}, {}, "factor 'c' has only one level"),
         ({"c": lambda y: y.index}, {"terms": ["a", "c"]}, "term 'c' has only singleton levels"),
         ({"c": lambda y: y["a"] + 7}, {}, "'a' and 'c'.*same partition"),
-        ({"c": lambda y: y["a"].astype(str)}, {"fixed": ["c"]}, "same partition as the random term 'a'"),
+        (
+            {"c": lambda y: y["a"].astype(str)},
+            {"fixed": ["c"]},
+            "same partition as the random term 'a'",
+        ),
         ({"c": lambda y: y["a"].where(y["b"] > 0)}, {}, "'c' of y.*NaN"),
         ({}, {"terms": ["a", "a:z"]}, "terms refers to 'z'"),
         ({}, {"terms": "nest"}, "terms must be one of"),

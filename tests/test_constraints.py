@@ -34,11 +34,15 @@ def test_named_constraint_equals_its_equation(kind, analytic):
         return values if analytic else np.real(values)
 
     estimator = ConstrainedCovariance if case.k == 1 else MultiGroupCovariance
-    named, written = (estimator(each).fit(X, y) for each in (case.constraints, c.Equation(equations)))
+    named, written = (
+        estimator(each).fit(X, y) for each in (case.constraints, c.Equation(equations))
+    )
     violation, score, df = optimality(X, y, *fitted_moments(named), case.equations)
     assert violation < 1e-12
     assert score < 1e-7
-    assert named.log_likelihood_ == pytest.approx(group_log_likelihood(X, y, *fitted_moments(named)))
+    assert named.log_likelihood_ == pytest.approx(
+        group_log_likelihood(X, y, *fitted_moments(named))
+    )
     for ours, theirs in zip(fitted_moments(named), fitted_moments(written), strict=True):
         assert_allclose(ours, theirs, atol=1e-7 * np.abs(ours).max())
     for name, errors in named.standard_errors().items():
@@ -54,7 +58,9 @@ def test_wald_agrees_with_the_likelihood_ratio_in_large_samples(kind):
     rng = np.random.default_rng(2)
     case = KINDS[kind](rng, 4)
     X, y = draw_rows(rng, *case.member(5), [100_000] * case.k)
-    model = (ConstrainedCovariance if case.k == 1 else MultiGroupCovariance)(case.constraints).fit(X, y)
+    model = (ConstrainedCovariance if case.k == 1 else MultiGroupCovariance)(case.constraints).fit(
+        X, y
+    )
     assert model.test("wald", "chi2").statistic == pytest.approx(model.test().statistic, rel=0.05)
 
 
@@ -62,7 +68,9 @@ def test_wald_agrees_with_the_likelihood_ratio_in_large_samples(kind):
 def test_constraints_clone_and_pickle(kind, rng):
     case = KINDS[kind](rng, 4)
     X, y = draw_rows(rng, *case.member(5), [30] * case.k)
-    model = (ConstrainedCovariance if case.k == 1 else MultiGroupCovariance)(case.constraints).fit(X, y)
+    model = (ConstrainedCovariance if case.k == 1 else MultiGroupCovariance)(case.constraints).fit(
+        X, y
+    )
     restored = pickle.loads(pickle.dumps(model))
     assert clone(restored).fit(X, y).log_likelihood_ == model.log_likelihood_
     assert restored.summary().to_frame().equals(model.summary().to_frame())
@@ -95,21 +103,39 @@ def test_combinations_and_redundancy(constraints, same_as, df):
     X = datasets.make_stationary(80, n_features=4)
     combined, simple = (ConstrainedCovariance(each).fit(X) for each in (constraints, same_as))
     assert_allclose(combined.covariance_, simple.covariance_, atol=1e-7)
-    assert_allclose(combined.standard_errors().covariance, simple.standard_errors().covariance, atol=1e-7)
+    assert_allclose(
+        combined.standard_errors().covariance, simple.standard_errors().covariance, atol=1e-7
+    )
     assert combined.test(calibration="chi2").df == df
 
 
 def test_every_pair_of_constraints_fits():
     X = datasets.make_stationary(60, n_features=4) * [1, 2, 1.5, 1]
     blocks = [[0, 1], [2, 3]]
-    kinds = [c.AR1(), c.AR1(True), c.Toeplitz(True), c.CompoundSymmetry(True), c.Circular(), c.Banded(1), c.Kronecker((2, 2))]
-    kinds += [c.ProportionalBlocks(blocks), c.BlockExchangeable(blocks), c.IndependentBlocks(blocks)]
+    kinds = [
+        c.AR1(),
+        c.AR1(True),
+        c.Toeplitz(True),
+        c.CompoundSymmetry(True),
+        c.Circular(),
+        c.Banded(1),
+        c.Kronecker((2, 2)),
+    ]
+    kinds += [
+        c.ProportionalBlocks(blocks),
+        c.BlockExchangeable(blocks),
+        c.IndependentBlocks(blocks),
+    ]
     alone = [ConstrainedCovariance(each).fit(X) for each in kinds]
     floor = ConstrainedCovariance("spherical").fit(X).log_likelihood_
     for index, first in enumerate(alone):
         for second in alone[:index]:
             both = ConstrainedCovariance([first.constraints, second.constraints]).fit(X)
-            assert floor - 1e-8 <= both.log_likelihood_ <= min(first.log_likelihood_, second.log_likelihood_) + 1e-8
+            assert (
+                floor - 1e-8
+                <= both.log_likelihood_
+                <= min(first.log_likelihood_, second.log_likelihood_) + 1e-8
+            )
 
 
 def test_zeros_and_ties_are_exact():
@@ -132,7 +158,9 @@ def test_patterns_hold_in_each_group_with_its_own_parameters():
     for group in range(3):
         alone = ConstrainedCovariance("toeplitz").fit(X[y == group])
         assert_allclose(model.covariances_[group], alone.covariance_)
-        assert_allclose(model.standard_errors().covariances[group], alone.standard_errors().covariance)
+        assert_allclose(
+            model.standard_errors().covariances[group], alone.standard_errors().covariance
+        )
 
 
 def test_names_positions_and_labelled_matrices_agree():
@@ -148,7 +176,9 @@ def test_ar1_with_real_times_follows_the_gaps_in_any_unit(rng):
     times = np.array([0, 0.7, 1.0, 2.6])
     truth = 0.5 ** np.abs(np.subtract.outer(times, times))
     for unit in (1, 1e4):
-        model = ConstrainedCovariance(c.AR1(times=unit * times)).fit_moments(Moments(truth, 50, ddof=0))
+        model = ConstrainedCovariance(c.AR1(times=unit * times)).fit_moments(
+            Moments(truth, 50, ddof=0)
+        )
         assert_allclose(model.covariance_, truth, rtol=1e-8)
 
 
@@ -180,7 +210,9 @@ def test_subclasses_hold_in_each_group_or_across_them():
     assert_allclose(correlation(model.covariances_)[:, 0, 1:], 0.4)
     assert_allclose(model.covariances_[:, 0, 0], model.covariances_[0, 0, 0])
     assert pickle.loads(pickle.dumps(model)).test(calibration="chi2").df == 8
-    assert repr(clone(CommonCorrelation(0.4)).set_params(value=0.1)) == "CommonCorrelation(value=0.1)"
+    assert (
+        repr(clone(CommonCorrelation(0.4)).set_params(value=0.1)) == "CommonCorrelation(value=0.1)"
+    )
 
 
 def test_a_supplied_jacobian_is_used_and_checked():
@@ -192,7 +224,9 @@ def test_a_supplied_jacobian_is_used_and_checked():
     def jac(mean, covariance):
         return [[-2 * mean[0], 0]], [[[0, 1], [0, 0]]]
 
-    given, found = (ConstrainedCovariance(c.Equation(fun, each)).fit_moments(moments) for each in (jac, None))
+    given, found = (
+        ConstrainedCovariance(c.Equation(fun, each)).fit_moments(moments) for each in (jac, None)
+    )
     assert_allclose(given.covariance_, found.covariance_, rtol=1e-7)
     with pytest.raises(ValueError, match="disagrees"):
         ConstrainedCovariance(c.Equation(fun, lambda m, s: jac(2 * m, s))).fit_moments(moments)
@@ -204,7 +238,22 @@ def test_an_equation_of_the_determinant_has_the_known_solution(rng):
     X = rng.standard_normal((40, 3)) @ np.array([[1, 1, 1], [0, 0.03, 0], [0, 0, 0.001]])
     model = ConstrainedCovariance(c.Equation(lambda m, s: np.linalg.slogdet(s)[1] + 19)).fit(X)
     sample = np.cov(X.T, ddof=0)
-    assert_allclose(model.covariance_, sample * (np.exp(-19) / np.linalg.det(sample)) ** (1 / 3), rtol=1e-5)
+    assert_allclose(
+        model.covariance_, sample * (np.exp(-19) / np.linalg.det(sample)) ** (1 / 3), rtol=1e-5
+    )
+
+
+def test_zeros_in_the_precision_of_nearly_collinear_columns(rng):
+    X = rng.standard_normal((60, 4))
+    X[:, 3] = X[:, :3].sum(axis=1) + 3e-4 * X[:, 3]
+    zeros = c.Equation(lambda m, s: np.linalg.inv(s)[0, 1:3])
+    model = ConstrainedCovariance(zeros).fit(X)
+    # A graphical model matches the sample everywhere but at its zeros.
+    free = np.ones((4, 4), dtype=bool)
+    free[0, 1:3] = free[1:3, 0] = False
+    assert_allclose(model.covariance_[free], np.cov(X.T, ddof=0)[free], rtol=1e-6)
+    assert_allclose(correlation(model.precision_)[0, 1:3], 0, atol=1e-7)
+    assert model.n_parameters_ == 12
 
 
 def test_changing_a_constraint_after_the_fit_does_not_change_its_inference():
@@ -239,7 +288,10 @@ def test_changing_a_constraint_after_the_fit_does_not_change_its_inference():
         (c.Equation(lambda m, s: s[0, 0] - 9 if s[0, 0].real < 3 else np.nan), "Equation.*NaN"),
         (c.Equation(lambda m, s: [s[0, 0] - 9] * (1 + (s[0, 0].real > 3))), "changed its length"),
         (c.Equation(lambda m, s: None), "real numbers"),
-        ([c.Zeros([(0, 1)]), c.Pattern([[None, 1, None], [None] * 3, [None] * 3])], "Zeros.*Pattern.*contradict"),
+        (
+            [c.Zeros([(0, 1)]), c.Pattern([[None, 1, None], [None] * 3, [None] * 3])],
+            "Zeros.*Pattern.*contradict",
+        ),
         (["diagonal", c.Equation(lambda m, s: s[0, 1] - 0.2)], "Diagonal.*Equation.*contradict"),
         (c.Equation(lambda m, s: [m[0] - 1, m[0] - 2]), "contradict"),
         (c.Equation(lambda m, s: 1.0), "contradict"),

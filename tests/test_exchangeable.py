@@ -15,7 +15,9 @@ UNEQUAL = [1, 2, 3, 4, 4, 4] * 4
 def dense_model(X, y, method="ml", intercept=True):
     predictors = X.drop(columns="cluster").to_numpy()
     predictors = np.column_stack([np.ones(len(X)), predictors]) if intercept else predictors
-    return DenseMixedModel(np.asarray(y).reshape(len(X), -1), [X["cluster"]], predictors, method == "reml")
+    return DenseMixedModel(
+        np.asarray(y).reshape(len(X), -1), [X["cluster"]], predictors, method == "reml"
+    )
 
 
 def components(model):
@@ -37,9 +39,18 @@ def test_matches_the_dense_likelihood(sizes, correlation, method, intercept):
     assert_allclose(dense.gradient(components(model)), 0, atol=1e-6)
     assert np.sign(np.trace(model.cross_covariance_)) == np.sign(correlation)
     assert_allclose(np.vstack([model.intercept_, model.coef_.T])[1 - intercept :], coef, atol=1e-9)
-    assert_allclose(np.vstack([errors.intercept, errors.coef.T])[1 - intercept :].ravel(), np.sqrt(coef_covariance.diagonal()))
-    triangles = [each[np.triu_indices(2)] for each in (errors.cross_covariance, errors.within_covariance)]
-    assert_allclose(np.ravel(triangles), np.sqrt(dense.component_covariance(components(model)).diagonal()), rtol=1e-6)
+    assert_allclose(
+        np.vstack([errors.intercept, errors.coef.T])[1 - intercept :].ravel(),
+        np.sqrt(coef_covariance.diagonal()),
+    )
+    triangles = [
+        each[np.triu_indices(2)] for each in (errors.cross_covariance, errors.within_covariance)
+    ]
+    assert_allclose(
+        np.ravel(triangles),
+        np.sqrt(dense.component_covariance(components(model)).diagonal()),
+        rtol=1e-6,
+    )
     if method == "ml":
         assert model.log_likelihood(X, y) == pytest.approx(log_likelihood)
 
@@ -59,7 +70,11 @@ def test_ols_has_the_sandwich_covariance(sizes):
 def test_cluster_robust_errors(method):
     X, y = datasets.make_exchangeable(24, cluster_size=UNEQUAL)
     model, dense = ExchangeableGLM("cluster", method=method).fit(X, y), dense_model(X, y)
-    weight = np.eye(len(dense.y)) if method == "ols" else np.linalg.inv(dense.covariance(components(model)))
+    weight = (
+        np.eye(len(dense.y))
+        if method == "ols"
+        else np.linalg.inv(dense.covariance(components(model)))
+    )
     solver = np.linalg.solve(dense.design.T @ weight @ dense.design, dense.design.T @ weight)
     residuals = (y - model.predict(X)).to_numpy().ravel()
     meat = np.outer(residuals, residuals) * np.kron(dense.links[0], np.ones((2, 2)))
@@ -74,13 +89,18 @@ def test_takes_the_higher_of_two_peaks(rng):
     for n_clusters, size, noise in ((30, 2, 0.1), (30, 2, 1.5), (12, 3, 0.01)):
         clusters = np.repeat(np.arange(n_clusters), size)
         within = rng.standard_normal((n_clusters, size))
-        within, between = (within - within.mean(axis=1, keepdims=True)).ravel(), rng.standard_normal(n_clusters)[clusters]
+        within, between = (
+            (within - within.mean(axis=1, keepdims=True)).ravel(),
+            rng.standard_normal(n_clusters)[clusters],
+        )
         x, errors = between + within, rng.standard_normal((n_clusters, size))
         errors += (noise - 1) * errors.mean(axis=1, keepdims=True)
         y = 3 * between - 3 * within + 0.4 * errors.ravel()
         slopes = np.linspace(-4, 4, 8001)
         residuals = (y - slopes[:, None] * x).reshape(-1, n_clusters, size)
-        profile = np.log(residuals.mean(axis=2).var(axis=1)) + (size - 1) * np.log(residuals.var(axis=2).mean(axis=1))
+        profile = np.log(residuals.mean(axis=2).var(axis=1)) + (size - 1) * np.log(
+            residuals.var(axis=2).mean(axis=1)
+        )
         model = ExchangeableGLM().fit(x[:, None], y, clusters)
         assert model.coef_[0] == pytest.approx(slopes[profile.argmin()], abs=1e-3)
 
@@ -121,7 +141,11 @@ def test_collinear_predictors_get_minimum_norm_and_degrees_of_freedom_by_rank():
         model = ExchangeableGLM("cluster").fit(X.assign(twice=2 * X["x0"] + 1, flat=0.1), y)
     assert_allclose(model.coef_, plain.coef_ @ [[0.2, 0, 0.4, 0], [0, 1, 0, 0]], atol=1e-9)
     assert model.aic_ == pytest.approx(plain.aic_)
-    assert [model.test(each, n_resamples=1).df for each in (None, ["twice"], ["x0", "twice"])] == [4, 0, 2]
+    assert [model.test(each, n_resamples=1).df for each in (None, ["twice"], ["x0", "twice"])] == [
+        4,
+        0,
+        2,
+    ]
 
 
 def test_conditional_prediction_is_the_gaussian_conditional_mean():
@@ -130,15 +154,28 @@ def test_conditional_prediction_is_the_gaussian_conditional_mean():
     new = ~X["cluster"].duplicated().to_numpy()
     covariance, mask = dense_model(X, y).covariance(components(model)), np.repeat(new, 2)
     residuals = (y - model.predict(X)).to_numpy().ravel()
-    shift = covariance[np.ix_(mask, ~mask)] @ np.linalg.solve(covariance[np.ix_(~mask, ~mask)], residuals[~mask])
-    assert_allclose(model.predict_conditional(X[new], X[~new], y[~new]), model.predict(X[new]) + shift.reshape(-1, 2))
+    shift = covariance[np.ix_(mask, ~mask)] @ np.linalg.solve(
+        covariance[np.ix_(~mask, ~mask)], residuals[~mask]
+    )
+    assert_allclose(
+        model.predict_conditional(X[new], X[~new], y[~new]),
+        model.predict(X[new]) + shift.reshape(-1, 2),
+    )
 
 
 def test_shapes_follow_y():
     X, y = datasets.make_exchangeable()
     flat, column = (ExchangeableGLM(0).fit(X.to_numpy(), each) for each in (y["y0"], y[["y0"]]))
-    assert (flat.coef_.shape, np.shape(flat.intercept_), flat.predict(X.to_numpy()).shape) == ((2,), (), (160,))
-    assert (column.coef_.shape, column.intercept_.shape, column.covariance_.shape) == ((1, 2), (1,), (1, 1))
+    assert (flat.coef_.shape, np.shape(flat.intercept_), flat.predict(X.to_numpy()).shape) == (
+        (2,),
+        (),
+        (160,),
+    )
+    assert (column.coef_.shape, column.intercept_.shape, column.covariance_.shape) == (
+        (1, 2),
+        (1,),
+        (1, 1),
+    )
     for model in (flat, column):
         for name, errors in model.standard_errors().items():
             assert np.shape(errors) == np.shape(getattr(model, f"{name}_"))
@@ -156,7 +193,13 @@ def test_arnolds_single_cluster(rng):
     assert_allclose([model.intercept_, *model.coef_], coef[:, 0])
     assert_allclose(model.within_covariance_, rss / 12)
     assert_allclose(model.standard_errors().coef, errors[1:])
-    assert np.isnan([model.covariance_.item(), model.cross_covariance_.item(), model.standard_errors().intercept]).all()
+    assert np.isnan(
+        [
+            model.covariance_.item(),
+            model.cross_covariance_.item(),
+            model.standard_errors().intercept,
+        ]
+    ).all()
     assert model.test([1]).pvalue == pytest.approx(2 * stats.t.sf(abs(coef[2, 0] / errors[2]), 12))
     with pytest.raises(ValueError, match="intercept cannot be tested.*one cluster"):
         model.test_intercept()

@@ -22,12 +22,19 @@ TREES = {
 
 def problem(rng, order, p=3):
     k = np.max(order) + 1
-    return np.array([random_covariance(rng, p) * rng.uniform(0.5, 2) for _ in range(k)]), rng.integers(p, 30, k)
+    return np.array(
+        [random_covariance(rng, p) * rng.uniform(0.5, 2) for _ in range(k)]
+    ), rng.integers(p, 30, k)
 
 
 def multipliers(order, excess):
     """Solve for the multiplier of each edge of a tree, from the scatter that moved."""
-    incidence = np.array([(np.arange(len(excess)) == low) * 1.0 - (np.arange(len(excess)) == high) for low, high in order]).T
+    incidence = np.array(
+        [
+            (np.arange(len(excess)) == low) * 1.0 - (np.arange(len(excess)) == high)
+            for low, high in order
+        ]
+    ).T
     solution = np.linalg.lstsq(incidence, excess.reshape(len(excess), -1))[0]
     assert_allclose(incidence @ solution, excess.reshape(len(excess), -1), atol=1e-6)
     return solution.reshape(-1, *excess.shape[1:])
@@ -52,7 +59,9 @@ def test_diamond_of_commuting_matrices_reduces_to_scalars(rng, loss):
     rotation = np.linalg.qr(rng.standard_normal((3, 3)))[0]
     values, dof = rng.uniform(1, 3, (3, 3)), np.array([5, 4, 4, 9])
     expected = np.array([isotonic_regression(each, sample_weight=[5, 8, 9]) for each in values.T]).T
-    sample, expected = ((rotation * each[[0, 1, 1, 2], None]) @ rotation.T for each in (values, expected))
+    sample, expected = (
+        (rotation * each[[0, 1, 1, 2], None]) @ rotation.T for each in (values, expected)
+    )
     order = [(0, 1), (0, 2), (1, 3), (2, 3), (0, 3), (0, 1)]
     assert_allclose(lowner_isotonic(sample, dof, order, loss), expected, atol=1e-8)
 
@@ -61,14 +70,21 @@ def test_likelihood_fit_is_equivariant_even_at_wild_scales(rng):
     sample, dof = problem(rng, TREES["chain"])
     mixing = np.array([1e-6, 1, 1e6])[:, None] * rng.standard_normal((3, 3))
     moved = lowner_isotonic(mixing @ sample @ mixing.T, dof, TREES["chain"])
-    assert_allclose(moved, mixing @ lowner_isotonic(sample, dof, TREES["chain"]) @ mixing.T, rtol=1e-6)
+    assert_allclose(
+        moved, mixing @ lowner_isotonic(sample, dof, TREES["chain"]) @ mixing.T, rtol=1e-6
+    )
 
 
 def test_only_the_smallest_matrix_must_be_nonsingular(rng):
     thin = rng.standard_normal((2, 4, 1))
     sample = np.array([np.eye(4), *(thin @ thin.mT)])
     fitted = lowner_isotonic(sample, [10, 1, 1], [(1, 2), (0, 1)])
-    assert np.linalg.eigvalsh(multipliers([(0, 1), (1, 2)], np.array([10, 1, 1])[:, None, None] * (sample - fitted))).min() > -1e-7
+    assert (
+        np.linalg.eigvalsh(
+            multipliers([(0, 1), (1, 2)], np.array([10, 1, 1])[:, None, None] * (sample - fitted))
+        ).min()
+        > -1e-7
+    )
     with pytest.raises(ValueError, match="singular, at position 1"):
         lowner_isotonic(sample, [10, 1, 1], [(1, 0), (0, 2)])
 
@@ -92,7 +108,9 @@ def test_estimator_is_the_isotonic_fit_of_its_groups(method):
     free = MultiGroupCovariance(method=method).fit(X, y)
     model = OrderedCovariance(method=method).fit(X, y)
     weights = np.bincount(y) - (method == "reml")
-    assert_allclose(model.covariances_, lowner_isotonic(free.covariances_, weights, [(0, 1), (1, 2)]))
+    assert_allclose(
+        model.covariances_, lowner_isotonic(free.covariances_, weights, [(0, 1), (1, 2)])
+    )
     equal = MultiGroupCovariance("equal_covariances", method=method).fit(X, y)
     for null, larger, smaller in (("ordered", free, model), ("equal", model, equal)):
         expected = 2 * (larger.log_likelihood_ - smaller.log_likelihood_)

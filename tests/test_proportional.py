@@ -17,7 +17,9 @@ def test_scale_is_the_positive_root_of_federers_polynomial(rng, p):
     mixed = np.poly(-linalg.eigvalsh(a, b))
     roots = np.roots(mixed * (1 - np.arange(p + 1) * (n + m - 2) / (p * (n - 1))))
     (positive,) = roots[(roots.real > 0) & (roots.imag == 0)].real
-    model = ProportionalCovariance().fit_moments({0: Moments(b / (m - 1), m), 1: Moments(a / (n - 1), n)})
+    model = ProportionalCovariance().fit_moments(
+        {0: Moments(b / (m - 1), m), 1: Moments(a / (n - 1), n)}
+    )
     assert_allclose(model.scales_, [1, positive], rtol=1e-9)
 
 
@@ -35,12 +37,16 @@ def test_agrees_with_the_general_solver(method):
     scales = general.delta_method(lambda m, s: s[:, 0, 0] / s[0, 0, 0])
     assert_allclose(errors.scales, scales.standard_error, rtol=1e-6, atol=1e-12)
     free = MultiGroupCovariance(method=method).fit(X, y)
-    assert fast.test(n_resamples=9).statistic == pytest.approx(2 * (free.log_likelihood_ - general.log_likelihood_))
+    assert fast.test(n_resamples=9).statistic == pytest.approx(
+        2 * (free.log_likelihood_ - general.log_likelihood_)
+    )
 
 
 def test_exactly_proportional_groups_give_zero_and_one(rng):
     rows = rng.standard_normal((20, 4))
-    result = ProportionalCovariance().fit(np.vstack([rows, 3 * rows + 1]), [0] * 20 + [1] * 20).test()
+    result = (
+        ProportionalCovariance().fit(np.vstack([rows, 3 * rows + 1]), [0] * 20 + [1] * 20).test()
+    )
     assert (result.statistic, result.pvalue) == (0, 1)
 
 

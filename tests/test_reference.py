@@ -230,7 +230,9 @@ def test_schools(reference, dataset):
     def log_likelihood(within, cross):
         components = [cross, [within[:2], within[1:]]]
         return sum(
-            normal_log_likelihood(each.to_numpy().reshape(1, -1), np.zeros(each.size), dense.covariance(components))
+            normal_log_likelihood(
+                each.to_numpy().reshape(1, -1), np.zeros(each.size), dense.covariance(components)
+            )
             for dense, (_, each) in zip(schools, residuals, strict=True)
         )
 

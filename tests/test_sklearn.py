@@ -31,7 +31,7 @@ ESTIMATORS = [
     skcovcon.StructuredDiscriminantAnalysis(),
 ]
 VARIANTS = [
-    ConstrainedCovariance("toeplitz"),
+    ConstrainedCovariance("compound_symmetry"),
     ConstrainedCovariance("ar1", missing="ml"),
     skcovcon.MultiGroupCovariance("equal_covariances"),
     skcovcon.LownerOrderedREML(method="ml"),
@@ -40,7 +40,6 @@ VARIANTS = [
 # The checks feed singular data, exact fits and no cluster id.
 expected_warnings = pytest.mark.filterwarnings(
     "ignore:The likelihood has no maximum",
-    "ignore:The estimate is the highest local maximum",
     "ignore:No cluster id was given",
     "ignore:The predictors are collinear",
 )
@@ -95,12 +94,16 @@ def test_cluster_id_reaches_the_regressor(way):
     X, y = datasets.make_exchangeable(30, correlation=0.8)
     clusters, folds = X["cluster"], GroupKFold(3)
     expected = [
-        ExchangeableGLM("cluster").fit(X.iloc[train], y.iloc[train]).score(X.iloc[test], y.iloc[test])
+        ExchangeableGLM("cluster")
+        .fit(X.iloc[train], y.iloc[train])
+        .score(X.iloc[test], y.iloc[test])
         for train, test in folds.split(X, groups=clusters)
     ]
     if way == "column":
         scaler = make_column_transformer(
-            (StandardScaler(), ["x0", "x1"]), remainder="passthrough", verbose_feature_names_out=False
+            (StandardScaler(), ["x0", "x1"]),
+            remainder="passthrough",
+            verbose_feature_names_out=False,
         )
         pipeline = make_pipeline(scaler.set_output(transform="pandas"), ExchangeableGLM("cluster"))
         arguments = {"groups": clusters}
@@ -126,7 +129,9 @@ def test_no_constraint_is_the_empirical_covariance(rng, centered):
     assert_allclose(ours.mahalanobis(new), theirs.mahalanobis(new))
     assert ours.score(new) == pytest.approx(theirs.score(new))
     for options in ({}, {"norm": "spectral", "scaling": False}, {"squared": False}):
-        assert ours.error_norm(np.eye(4), **options) == pytest.approx(theirs.error_norm(np.eye(4), **options))
+        assert ours.error_norm(np.eye(4), **options) == pytest.approx(
+            theirs.error_norm(np.eye(4), **options)
+        )
 
 
 def test_singular_data_give_the_sample_matrix_with_a_warning(rng):

@@ -6,7 +6,13 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 from sklearn.exceptions import ConvergenceWarning
 
-from skcovcon import ConstrainedCovariance, Moments, MultiGroupCovariance, ProportionalCovariance, datasets
+from skcovcon import (
+    ConstrainedCovariance,
+    Moments,
+    MultiGroupCovariance,
+    ProportionalCovariance,
+    datasets,
+)
 from skcovcon import constraints as c
 from skcovcon._core import asymptotics, metric
 from tests.hypotheses import KINDS, draw_rows, lags
@@ -25,7 +31,9 @@ def brute_force(loss, starts):
         except np.linalg.LinAlgError:
             return 1e12
 
-    runs = [optimize.minimize(guarded, each, method="Nelder-Mead", options=options) for each in starts]
+    runs = [
+        optimize.minimize(guarded, each, method="Nelder-Mead", options=options) for each in starts
+    ]
     return min(runs, key=lambda run: run.fun)
 
 
@@ -43,7 +51,9 @@ def test_toeplitz_against_a_generic_optimiser(method):
     model = ConstrainedCovariance("toeplitz", method=method).fit(X)
     # REML is the likelihood of orthonormal contrasts, up to the design's determinant.
     rows = X - X.mean(axis=0) if method == "ml" else linalg.null_space(np.ones((1, 15))).T @ X
-    best = brute_force(lambda x: -normal_log_likelihood(rows, np.zeros(4), linalg.toeplitz(x)), [[2, 0, 0, 0]])
+    best = brute_force(
+        lambda x: -normal_log_likelihood(rows, np.zeros(4), linalg.toeplitz(x)), [[2, 0, 0, 0]]
+    )
     assert_allclose(model.covariance_[0], best.x, atol=1e-6)
     assert model.log_likelihood_ == pytest.approx(-best.fun - (method == "reml") * 2 * np.log(15))
 
@@ -52,18 +62,33 @@ def test_toeplitz_against_a_generic_optimiser(method):
 @pytest.mark.parametrize("as_equation", [False, True])
 def test_starts_far_from_the_constraint(rng, fixed, as_equation):
     X = rng.normal(scale=0.7, size=(50, 2))
-    constraint = c.Equation(lambda m, s: s[0, 1] - fixed) if as_equation else c.Pattern([[None, fixed], [fixed, None]])
+    constraint = (
+        c.Equation(lambda m, s: s[0, 1] - fixed)
+        if as_equation
+        else c.Pattern([[None, fixed], [fixed, None]])
+    )
     model = ConstrainedCovariance(constraint).fit(X)
-    violation, score, _ = optimality(X, np.zeros(50, int), model.location_[None], model.covariance_[None], lambda m, s: s[:, 0, 1] - fixed)
+    violation, score, _ = optimality(
+        X,
+        np.zeros(50, int),
+        model.location_[None],
+        model.covariance_[None],
+        lambda m, s: s[:, 0, 1] - fixed,
+    )
     assert violation < 1e-12
     assert score < 1e-6
 
 
 def test_behrens_fisher_finds_the_highest_peak_in_any_order(rng):
     for counts in ([12, 30, 9], [25, 8, 11], [6, 7, 40]):
-        X, y = draw_rows(rng, [[0.0], [15.0], [40.0]], np.array([1.0, 4.0, 0.3])[:, None, None], counts)
+        X, y = draw_rows(
+            rng, [[0.0], [15.0], [40.0]], np.array([1.0, 4.0, 0.3])[:, None, None], counts
+        )
         grid = np.linspace(-2, 42, 44_001)
-        profile = sum(n * np.log(X[y == g].var() + (X[y == g].mean() - grid) ** 2) for g, n in enumerate(counts))
+        profile = sum(
+            n * np.log(X[y == g].var() + (X[y == g].mean() - grid) ** 2)
+            for g, n in enumerate(counts)
+        )
         assert ((profile[1:-1] < profile[2:]) & (profile[1:-1] < profile[:-2])).sum() > 1
         for labels in ([0, 1, 2], [2, 0, 1], [1, 2, 0]):
             model = MultiGroupCovariance("equal_means").fit(X, np.take(labels, y))
@@ -89,12 +114,16 @@ def test_reaches_negative_correlations(constraint, truth):
     assert_allclose(model.covariance_, truth, rtol=1e-8)
 
 
-@pytest.mark.parametrize("kind", ["diagonal", "compound_symmetry", "ar1", "ar1_heterogeneous", "toeplitz", "kronecker"])
+@pytest.mark.parametrize(
+    "kind", ["diagonal", "compound_symmetry", "ar1", "ar1_heterogeneous", "toeplitz", "kronecker"]
+)
 def test_fewer_rows_than_columns(rng, kind):
     case = KINDS[kind](rng, 12)
     X, y = draw_rows(rng, *case.member(5), [9])
     model = ConstrainedCovariance(case.constraints).fit(X)
-    assert optimality(X, y, model.location_[None], model.covariance_[None], case.equations)[1] < 1e-7
+    assert (
+        optimality(X, y, model.location_[None], model.covariance_[None], case.equations)[1] < 1e-7
+    )
     with pytest.raises(ValueError, match="unrestricted.*singular.*too few rows"):
         model.test()
 
@@ -102,7 +131,9 @@ def test_fewer_rows_than_columns(rng, kind):
 def test_a_small_group_borrows_from_the_others():
     X, y = datasets.make_proportional([30, 3], scales=(1, 2), n_features=5)
     general = MultiGroupCovariance("proportional_covariances", method="reml").fit(X, y)
-    assert_allclose(general.covariances_, ProportionalCovariance().fit(X, y).covariances_, rtol=1e-6)
+    assert_allclose(
+        general.covariances_, ProportionalCovariance().fit(X, y).covariances_, rtol=1e-6
+    )
     with pytest.raises(ValueError, match="singular.*group 1"):
         general.test()
     for constraints in (None, "equal_means"):
@@ -113,7 +144,9 @@ def test_a_small_group_borrows_from_the_others():
 def test_stopping_early_warns_with_the_gap_and_the_violation(capsys):
     yeast = datasets.load_yeast()
     with pytest.warns(ConvergenceWarning, match=r"gap is \d.*violation is \d"):
-        model = ConstrainedCovariance(c.Zeros(yeast.many_zeros), max_iter=1, verbose=True).fit_moments(yeast.moments)
+        model = ConstrainedCovariance(
+            c.Zeros(yeast.many_zeros), max_iter=1, verbose=True
+        ).fit_moments(yeast.moments)
     assert (model.converged_, model.n_iter_) == (False, 1)
     assert "optimality gap" in capsys.readouterr().out
     with pytest.raises(ValueError, match="did not converge"):
@@ -132,13 +165,31 @@ def test_missing_values_against_a_generic_optimiser(rng):
     def loss(x):
         return -group_log_likelihood(X, np.zeros(25, int), [x[:3]], [x[3] * x[4] ** lags(3)])
 
-    point = np.r_[model.location_, model.covariance_[0, 0], model.covariance_[0, 1] / model.covariance_[0, 0]]
+    point = np.r_[
+        model.location_, model.covariance_[0, 0], model.covariance_[0, 1] / model.covariance_[0, 0]
+    ]
     assert model.log_likelihood_ == pytest.approx(-loss(point))
     assert model.score(X) == pytest.approx(-loss(point) / 25)
-    assert_allclose(optimize.minimize(loss, [0, 0, 0, 1, 0.3], method="SLSQP", tol=1e-13, bounds=[(None, None)] * 3 + [(0.1, 9), (-0.9, 0.9)]).x, point, atol=1e-5)
+    assert_allclose(
+        optimize.minimize(
+            loss,
+            [0, 0, 0, 1, 0.3],
+            method="SLSQP",
+            tol=1e-13,
+            bounds=[(None, None)] * 3 + [(0.1, 9), (-0.9, 0.9)],
+        ).x,
+        point,
+        atol=1e-5,
+    )
 
     steps = 1e-4 * np.eye(5)
-    hessian = [[loss(point + a + b) - loss(point + a - b) - loss(point - a + b) + loss(point - a - b) for a in steps] for b in steps]
+    hessian = [
+        [
+            loss(point + a + b) - loss(point + a - b) - loss(point - a + b) + loss(point - a - b)
+            for a in steps
+        ]
+        for b in steps
+    ]
     expected = np.sqrt(np.diag(np.linalg.inv(np.array(hessian) / 4e-8)))
     errors = model.standard_errors()
     coefficient = model.delta_method(lambda m, s: s[0, 1] / s[0, 0]).standard_error
@@ -149,15 +200,21 @@ def test_missing_values_in_groups_and_under_an_equation(rng):
     X, y = datasets.make_proportional(2000, scales=(1, 1))
     X = with_gaps(rng, X.to_numpy() - y.to_numpy()[:, None])
     named = MultiGroupCovariance(["equal_means", "equal_covariances"], missing="ml").fit(X, y)
-    written = MultiGroupCovariance(c.Equation(lambda m, s: [m[0] - m[1], s[0] - s[1]]), missing="ml").fit(X, y)
+    written = MultiGroupCovariance(
+        c.Equation(lambda m, s: [m[0] - m[1], s[0] - s[1]]), missing="ml"
+    ).fit(X, y)
     pooled = ConstrainedCovariance(missing="ml").fit(X)
     for model in (named, written):
         assert_allclose(model.covariances_[1], pooled.covariance_, rtol=1e-6)
-        assert_allclose(model.standard_errors().covariances[1], pooled.standard_errors().covariance, rtol=1e-6)
+        assert_allclose(
+            model.standard_errors().covariances[1], pooled.standard_errors().covariance, rtol=1e-6
+        )
         ratio = model.test(calibration="chi2")
         assert ratio.df == 9
         for statistic in ("wald", "score"):
-            assert model.test(statistic, "chi2").statistic == pytest.approx(ratio.statistic, rel=0.05)
+            assert model.test(statistic, "chi2").statistic == pytest.approx(
+                ratio.statistic, rel=0.05
+            )
 
 
 def test_missing_values_that_cannot_be_fitted(rng):
@@ -176,7 +233,10 @@ def test_missing_values_that_cannot_be_fitted(rng):
 
 def test_standard_errors_match_the_spread_of_estimates(rng):
     truth = np.linalg.cholesky(2 * 0.6 ** lags(4))
-    models = [ConstrainedCovariance("ar1").fit(rng.standard_normal((200, 4)) @ truth.T) for _ in range(400)]
+    models = [
+        ConstrainedCovariance("ar1").fit(rng.standard_normal((200, 4)) @ truth.T)
+        for _ in range(400)
+    ]
     typical = np.mean([each.standard_errors().covariance for each in models[:40]], axis=0)
     assert_allclose(np.std([each.covariance_ for each in models], axis=0), typical, rtol=0.12)
 
@@ -190,7 +250,9 @@ def dense_only(monkeypatch):
 
 @pytest.mark.parametrize("path", ["fft", "entrywise", "matrix_free"])
 def test_fast_paths_agree_with_the_general_solver(monkeypatch, path):
-    X, zeros = datasets.make_covariance_graph(300, n_features=48, density=0.5 if path == "matrix_free" else 0.05)
+    X, zeros = datasets.make_covariance_graph(
+        300, n_features=48, density=0.5 if path == "matrix_free" else 0.05
+    )
     constraint = "toeplitz" if path == "fft" else c.Zeros(zeros)
     fast = ConstrainedCovariance(constraint).fit(X)
     errors = fast.standard_errors().covariance
@@ -201,7 +263,9 @@ def test_fast_paths_agree_with_the_general_solver(monkeypatch, path):
 
 
 def test_constraint_space_agrees_with_parameter_space(monkeypatch):
-    model = ConstrainedCovariance(c.Zeros([(0, 5), (2, 3)])).fit(datasets.make_stationary(n_features=8))
+    model = ConstrainedCovariance(c.Zeros([(0, 5), (2, 3)])).fit(
+        datasets.make_stationary(n_features=8)
+    )
     expected = model.standard_errors().covariance, model.test("wald", "chi2").statistic
     monkeypatch.setattr(asymptotics, "MAX_ORDER", 4)
     assert_allclose(model.standard_errors().covariance, expected[0], rtol=1e-9)

@@ -17,7 +17,7 @@ from .metric import DenseRoot, Root
 from .model import Model, assemble
 from .outcome import MAX_ORDER
 from .structures import Ties
-from .tangent import Linearization, Tangent
+from .tangent import Tangent
 
 
 def _exact_problem(model: Model, sample: Sample) -> Problem:
@@ -122,7 +122,7 @@ def wald_statistic(model: Model, free: Model, sample: Sample, point: Array, df: 
     squared = change @ weigh(change)
 
     if flat.equations:
-        linearization = Linearization(flat, jacobian, point)
+        linearization = problem.linearize(jacobian, point, center.factor)
         drift = np.concatenate([each.slopes(point, change[None])[:, 0] for each in flat.equations])
         # Equations that are redundant under the null may look independent at the sample.
         tangent = Tangent(root, linearization, linearization.independent()[: max(df - n_linear, 0)])

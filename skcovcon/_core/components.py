@@ -104,19 +104,28 @@ def inside(data: MixedData, components: Array) -> Array:
     return np.concatenate([raised, components[-1:]])
 
 
+def _ascend(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, Convergence]:
+    """Run Newton's method, again whenever it has stopped on the wrong part of the boundary."""
+    spent = 0
+    while True:
+        point, convergence = minimize(point, stopping._replace(max_iter=stopping.max_iter - spent), _SCORING_RATE)
+        spent = min(spent + convergence.n_iter, stopping.max_iter)
+        inward = point.released() if convergence.converged else None
+        if inward is None:
+            return point, convergence._replace(n_iter=spent)
+        point = inward
+
+
 def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFit:
     """Find the maximum that lies uphill of `start`."""
     data, residual = objective.data, Cholesky(start[-1])
     rough = least_squares(data)[0]
     whitened = objective._replace(data=with_responses(data, rough, residual.whitener))
-    point: ConePoint | None = ConePoint(whitened, symmetrize(residual.whiten(start)))
-    n_iter = 0
-    while point is not None:
-        remaining = stopping._replace(max_iter=max(stopping.max_iter - n_iter, 0))
-        top, convergence = minimize(point, remaining, _SCORING_RATE)
-        n_iter += convergence.n_iter
-        point = top.released() if convergence.converged else None
-    if top.smallest < 1e-8 and not convergence.converged:
+    try:
+        top, convergence = _ascend(ConePoint(whitened, symmetrize(residual.whiten(start))), stopping)
+    except np.linalg.LinAlgError:  # The start was valid, so rounding has taken over.
+        raise NoMaximumError from None
+    if top.condition > 1e10 and not convergence.converged:
         raise NoMaximumError
     components, ranks = top.cleaned()
     coloring = np.kron(np.eye(data.n_fixed), residual.lower)
@@ -127,7 +136,7 @@ def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFi
         rough + top.evaluation.coef @ residual.lower.T,
         coloring @ top.evaluation.coef_covariance @ coloring.T,
         top.value + dof * float(residual.log_determinant),
-        convergence._replace(n_iter=min(n_iter, stopping.max_iter)),
+        convergence,
     )
 
 

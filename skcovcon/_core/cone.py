@@ -148,16 +148,14 @@ class ConePoint:
         return Cholesky(metric + diagonal_matrix(1e-13 * metric.diagonal() + 1e-30))
 
     @cached_property
-    def smallest(self) -> float:
-        """The least eigenvalue of any expected mean square."""
-        return float(1 / np.linalg.eigvalsh(self.frame.strata.precision).max())
+    def condition(self) -> float:
+        """The largest expected mean square, or the first residual, over the smallest."""
+        strata = self.frame.strata
+        return float(max(strata.matrices.max(), 1.0) * strata.precision.max())
 
     @cached_property
     def _rounding(self) -> float:
-        largest = np.abs(self.frame.strata.matrices).max()
-        return float(
-            EPSILON * self.frame.p * (largest / self.smallest + self.objective.data.n_rows**0.5)
-        )
+        return float(EPSILON * self.frame.p * (self.condition + self.objective.data.n_rows**0.5))
 
     @property
     def noise(self) -> float:
@@ -172,7 +170,7 @@ class ConePoint:
     @property
     def collapsed(self) -> bool:
         """Whether an expected mean square has become singular."""
-        return self.smallest < 1e-11
+        return self.condition > 1e14
 
     def precondition(self, gradient: Array) -> Array:
         """Return the scoring step for a gradient."""

@@ -126,9 +126,9 @@ def _search(
         except (InfeasibleError, NotFiniteError) as failure:
             failures.append(failure)
         except NoMaximumError as failure:
-            # A collapse that only a far-flung start finds, or that rests on a few rows with
+            # A collapse that only some starts find, or that rests on a few rows with
             # a rare pattern of gaps, leaves the interior maximum as the useful estimate.
-            if problem.sample.complete and (not runs or model.restricts("mean")):
+            if problem.sample.complete and (model.restricts("mean") or model.space.p > 50):
                 raise
             failures.append(failure)
         else:
@@ -143,7 +143,9 @@ def _search(
                 raise NotFiniteError(equations.name)
     if not runs:
         raise failures[0]
-    unbounded = problem.sample.complete and any(isinstance(each, NoMaximumError) for each in failures)
+    unbounded = problem.sample.complete and any(
+        isinstance(each, NoMaximumError) for each in failures
+    )
     return runs[0][0], runs[0][1]._replace(only_local=unbounded)
 
 
@@ -168,11 +170,14 @@ def _is_conclusive(iterate: Iterate) -> bool:
     Rival maxima arise from few rows or from a false model, and both show here.
     """
     sample, p = iterate.problem.sample, iterate.model.space.p
-    weights = np.maximum(sample.weights, 1.0)
-    misfit = sample.by_group(inner(iterate.likelihood.misfit, iterate.likelihood.misfit) / weights)
-    allowed = sample.by_group(2.0 * p * (p + 1) + 0.25 * weights)
+    likelihood, weights = iterate.likelihood, np.maximum(sample.weights, 1.0)
+    off_center = inner(likelihood.factor.precision, likelihood.spread - sample.scatter)
+    misfit = sample.by_group(inner(likelihood.misfit, likelihood.misfit) / weights + 2 * off_center)
+    allowed = sample.by_group(2.0 * p * (p + 3) + 0.25 * weights)
     plentiful = sample.counts.sum() * p >= 10 * iterate.model.covariance.size
-    return bool(plentiful and (misfit <= allowed).all())
+    # A group whose mean is a standard deviation off may prefer a maximum of its own.
+    centered = sample.by_group(off_center) <= 0.25 * sample.by_group(sample.counts)
+    return bool(plentiful and (misfit <= allowed).all() and centered.all())
 
 
 def _check_identified(iterate: Iterate) -> None:
@@ -185,7 +190,7 @@ def _check_identified(iterate: Iterate) -> None:
     touched = abs(iterate.jacobian.matrix)
     blind = seen @ touched == 0
     if iterate.model.equations:
-        blind &= ~iterate.linearization.slopes.any(axis=0)
+        blind &= ~iterate.linearization.gradients(iterate.linearization.slopes).any(axis=0)
     lost = space.unpack(touched @ blind)
     if lost[1].any():
         raise UnidentifiedError(*np.argwhere(lost[1])[0])

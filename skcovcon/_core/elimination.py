@@ -53,9 +53,9 @@ def _prefers_sparse(filled: float, size: int) -> bool:
 class _Level(NamedTuple):
     """One term of the chain, given the terms nested in it."""
 
-    damping: Array  # (levels, p, p): the inverse of I + W @ component
-    weight: Array  # (levels, p, p): W = Z' V^-1 Z, after damping
-    carried: Any  # (levels * p, border * p + 1): Z' V^-1 [border, y], after damping
+    weight: Array  # (levels, p, p): W = Z' V^-1 Z
+    gain: Array  # (levels, p, p): K = (component^-1 + W)^-1, the effects' posterior variance
+    carried: Any  # (levels * p, border * p + 1): Z' V^-1 [border, y]
 
 
 class _Structure:
@@ -131,6 +131,12 @@ class Elimination:
     def scatter(self) -> Array:
         """Return the responses' scatter in each stratum of the approximate table."""
         rows = self.layout.sweep(self.cells.means[:, self.n_fixed :])[:-1]
+        # In an unbalanced crossing, one sweep leaves part of the effects in the residual.
+        for _ in range(20 * (len(self.layout.chain) < len(self.layout.terms))):
+            before = rows[-1]
+            rows[-1] = self.layout.sweep(before / np.sqrt(self.cells.counts)[:, None])[-2]
+            if ((rows[-1] ** 2).sum(axis=0) > 0.9 * (before**2).sum(axis=0)).all():
+                break
         rows[-1] = np.vstack([rows[-1], self.cells.within[:, self.n_fixed :]])
         return np.array([each.T @ each for each in rows])
 
@@ -195,11 +201,14 @@ class Solution:
         self._data, self._restricted = data, restricted
         self._residual = Cholesky(components[-1])
         self._components = symmetrize(self._residual.whiten(components))
+        values, vectors = np.linalg.eigh(self._components)
+        self._roots = vectors * np.sqrt(np.maximum(values, 0))[:, None, :]
         self._p = components.shape[-1]
         self._log_determinant = 0.0
         self._traces = np.zeros_like(components)
-        # Z' P y for each term: its predicted effects are these times its component.
+        # For each term, Z' P y and the predicted effects, which are that times its component.
         self._scores: dict[int, Array] = {}
+        self._effects: dict[int, Array] = {}
         levels, schur = self._ascend()
         self._descend(levels, *self._solve_border(schur))
 
@@ -219,29 +228,28 @@ class Solution:
         weight = sizes[:, None, None] * np.eye(p)
         levels = []
         for depth, term in enumerate(data.layout.chain):
-            stiffness = np.eye(p) + weight @ self._components[term]
-            self._log_determinant += np.linalg.slogdet(stiffness)[1][which].sum()
-            damping = np.linalg.inv(stiffness)
-            weight, damping = symmetrize(damping @ weight)[which], damping[which]
-            damped = _apply(damping, carried)
-            schur -= dense(carried.T @ self._scaled(term, damped))[:-1]
-            levels.append(_Level(damping, weight, damped))
+            # Through the root, the gain stays accurate however large the component is.
+            root = self._roots[term]
+            core = Cholesky(np.eye(p) + root.T @ weight @ root)
+            self._log_determinant += core.log_determinant[which].sum()
+            half = core.whitener @ root.T
+            gain = half.mT @ half
+            level = _Level(weight[which], gain[which], carried)
+            levels.append(level)
+            pulled = _apply(level.gain, carried)
+            schur -= dense(carried.T @ pulled)[:-1]
             if depth < len(structure.parents):
-                carried = structure.gathers[depth] @ damped
-                weight = (structure.gathers[depth] @ weight.reshape(-1, p)).reshape(-1, p, p)
+                gather, passed = structure.gathers[depth], (weight - weight @ gain @ weight)[which]
+                carried = gather @ (carried - _apply(level.weight, pulled))
+                weight = symmetrize((gather @ passed.reshape(-1, p)).reshape(-1, p, p))
                 which = np.arange(len(weight))
         return levels, schur
-
-    def _scaled(self, term: int, matrix: Any) -> Any:
-        """Multiply each level's rows by a term's component."""
-        shape = (matrix.shape[0] // self._p, self._p, self._p)
-        return _apply(np.broadcast_to(self._components[term], shape), matrix)
 
     def _solve_border(self, schur: Array) -> tuple[Array, Array]:
         """Return the border's effects, and a root of their covariance."""
         data, p, structure = self._data, self._p, self._data.structure
         n_random = structure.starts[-1] * p
-        roots = np.concatenate([square_root(self._components[structure.others]), np.eye(p)[None]])
+        roots = np.concatenate([self._roots[structure.others], np.eye(p)[None]])
         roots = np.repeat(roots, np.append(np.diff(structure.starts), data.n_fixed), axis=0)
         scaled = _apply(roots.mT, schur)
         system = _apply(roots.mT, scaled[:, :-1].T)
@@ -264,6 +272,7 @@ class Solution:
         ):
             rows = schur[start:stop]
             self._scores[term] = (rows[:, -1] - rows[:, :-1] @ effects).reshape(-1, p)
+            self._effects[term] = effects[start:stop].reshape(-1, p)
             own = rows[:, start:stop].reshape(-1, p, (stop - start) // p, p)
             self._traces[term] = np.einsum("gagb->ab", own) - self._explained(rows[:, :-1], spread)
         return effects, spread
@@ -282,23 +291,28 @@ class Solution:
         """Pass the posterior of the summed effects from the top of the chain down."""
         structure, chain = self._data.structure, self._data.layout.chain
         mean: Any = None
+        at_solution = np.append(-effects, 1.0)
         variance = np.zeros_like(levels[-1].weight)
         for depth in reversed(range(len(chain))):
-            term, (damping, weight, carried) = chain[depth], levels[depth]
+            term, (weight, gain, carried) = chain[depth], levels[depth]
             if mean is not None:
                 mean, variance = structure.spreads[depth] @ mean, variance[structure.parents[depth]]
                 carried = carried - _apply(weight, mean)
-            self._scores[term] = (carried @ np.append(-effects, 1.0)).reshape(-1, self._p)
-            own = (weight - weight @ variance @ weight).sum(axis=0)
-            self._traces[term] = own - self._explained(carried[:, :-1], spread)
+            own = _apply(gain, carried)
+            scores = carried - _apply(weight, own)
+            self._effects[term] = (own @ at_solution).reshape(-1, self._p)
+            self._scores[term] = (scores @ at_solution).reshape(-1, self._p)
+            damping = np.eye(self._p) - weight @ gain
+            weight = damping @ weight
+            diagonal_blocks = (weight - weight @ variance @ weight).sum(axis=0)
+            self._traces[term] = diagonal_blocks - self._explained(scores[:, :-1], spread)
             if depth:
-                added = self._scaled(term, carried)
-                mean = added if mean is None else mean + added
-                variance = self._components[term] @ damping + damping.mT @ variance @ damping
+                mean = own if mean is None else mean + own
+                variance = gain + damping.mT @ variance @ damping
 
     def effects(self, term: int) -> Array:
         """Return the best linear unbiased predictions of a term's effects."""
-        return np.asarray(self._scores[term] @ self._components[term] @ self._residual.lower.T)
+        return np.asarray(self._effects[term] @ self._residual.lower.T)
 
     def evaluation(self) -> Evaluation:
         """Return the deviance and its gradient in the original coordinates."""
@@ -308,15 +322,16 @@ class Solution:
         between, inside = means @ to_residuals, within @ to_residuals
         squares = np.zeros_like(components)
         for term, scores in self._scores.items():
-            between -= (scores @ components[term])[codes[:, term]]
+            between -= self._effects[term][codes[:, term]]
             squares[term] = scores.T @ scores
         squares[-1] = between.T @ (counts[:, None] * between) + inside.T @ inside
         # The traces times their components add up to the degrees of freedom.
         dof = self._data.n_rows - r * self._restricted
         traces[-1] = dof * np.eye(self._p) - (traces[:-1] @ components[:-1]).sum(axis=0)
         total = dof * self._residual.log_determinant + self._log_determinant
+        total += sum((each * self._scores[term]).sum() for term, each in self._effects.items())
         return Evaluation(
-            float(total + inner(squares, components).sum()),
+            float(total + np.trace(squares[-1])),
             symmetrize(whitener.T @ traces @ whitener),
             symmetrize(whitener.T @ squares @ whitener),
             self._coef @ self._residual.lower.T,

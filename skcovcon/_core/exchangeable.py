@@ -76,7 +76,7 @@ def _climb_each(
     fits = []
     for start in starts:
         squares = expected_squares(objective.data.loadings, start)
-        safe = is_positive_definite(squares - 0.02 * start[-1])
+        safe = is_positive_definite(squares - 1e-10 * start[-1])
         try:
             fits.append(
                 climb(objective, start if safe else inside(objective.data, start), stopping)

@@ -36,6 +36,13 @@ class Problem:
             self.model, jacobian, factor, self.counts, self.weights, self.root_kind
         )
 
+    def linearize(self, jacobian: Jacobian, point: Array, factor: Cholesky) -> Linearization:
+        """Return the equations to first order."""
+        arguments = (self.model, jacobian, factor, self.counts, self.weights)
+        return Linearization(
+            self.model, jacobian, point, factor, lambda: information_root(*arguments, "dense")
+        )
+
 
 class Iterate:
     """Parameters of a problem, with everything that can be computed there, on demand.
@@ -69,7 +76,7 @@ class Iterate:
     @cached_property
     def linearization(self) -> Linearization:
         """The equations to first order."""
-        return Linearization(self.model, self.jacobian, self.point)
+        return self.problem.linearize(self.jacobian, self.point, self.factor)
 
     @cached_property
     def tangent(self) -> Tangent | None:
@@ -123,11 +130,15 @@ class Iterate:
         return float(min(30 * size * (precision * self.factor.condition + EPSILON * offset), 1e-4))
 
     @property
+    def shrinkage(self) -> float:
+        """The most that a variance, given the others, has fallen below its own or its first."""
+        variances = np.maximum(self.origin, diagonal(self.covariances))
+        return float((variances * diagonal(self.factor.precision)).max())
+
+    @property
     def collapsed(self) -> bool:
         """Whether a covariance has become singular in pursuit of singular data."""
-        variances = np.maximum(self.origin, diagonal(self.covariances))
-        shrunk = (variances * diagonal(self.factor.precision)).max() > COLLAPSE
-        return bool(shrunk and self.problem.may_be_unbounded)
+        return self.shrinkage > COLLAPSE and self.problem.may_be_unbounded
 
     def precondition(self, gradient: Array) -> Array:
         """Return the scoring step for a gradient, along the model."""
@@ -151,27 +162,17 @@ class Iterate:
         motion = self.jacobian.matrix @ step
         product = self._pull_back(self.likelihood.hessian(*self.model.space.unpack(motion)))
         if not self.model.linear:
-            length = norm(motion / self.model.space.units(self.covariances)) or 1.0
-            reach = 1e-5 / length if self._bends_safely else 1e-2 / self.factor.condition / length
+            reach = 1e-5 / (self._length(motion) or 1.0)
             ahead, behind = (self._bent(self.parameters + h * step) for h in (reach, -reach))
             product = product + (ahead - behind) / (2 * reach)
         return self._along_model(product)
 
-    @cached_property
-    def _bends_safely(self) -> bool:
-        """Whether a step of 1e-5 stays in the domain of every equation."""
-        if self.factor.condition < 1e3 or not self.model.equations:
-            return True
-        probes = 2e-5 * self.model.space.probes(count=1) * self.model.space.units(self.covariances)
-        ahead, behind = (self.linearization.at(self.point + h * probes[0]) for h in (1, -1))
-        return bool(
-            norm(ahead + behind - 2 * self.linearization.residuals) < 1e-2 * norm(ahead - behind)
-        )
-
-    @cached_property
-    def _involved(self) -> Array:
-        """The parameters on which the equations depend."""
-        return np.flatnonzero(np.abs(self.linearization.slopes).max(axis=0, initial=0))
+    def _length(self, motion: Array) -> float:
+        """Measure a change of the point on the scale at which the model bends."""
+        length = norm(motion / self.model.space.units(self.covariances))
+        if self.tangent is not None and self.linearization.sharp:
+            return max(length, 0.1 * norm(self.factor.whiten(self.model.space.unpack(motion)[1])))
+        return length
 
     @cached_property
     def _bending_gradient(self) -> Array:
@@ -182,11 +183,8 @@ class Iterate:
         jacobian = self.model.jacobian(parameters)
         gradient: Array = jacobian.transposed @ self._bending_gradient
         if self.tangent is not None:
-            steps, point = self.linearization.steps, self.model.point(parameters)
-            directions = jacobian.directions(steps)[self._involved]
-            slopes = np.vstack([each.slopes(point, directions) for each in self.model.equations])
-            multipliers = self._lagrangian[1] / self.linearization.scales
-            gradient[self._involved] += multipliers @ slopes / steps[self._involved]
+            point, multipliers = self.model.point(parameters), self._lagrangian[1]
+            gradient += self.linearization.gradient_nearby(jacobian, point, multipliers)
         return gradient
 
     def moved(self, step: Array) -> "Iterate | None":

@@ -148,7 +148,7 @@ def feasible_start(iterate: Iterate) -> Iterate:
         if norm(combinations @ linearization.residuals) > 0.3 * size or caution < 1e-6:
             moved = _approach(iterate, combinations)
         if moved is None and caution < 1e-6:
-            if iterate.factor.condition > 1e6:
+            if iterate.shrinkage > 1e6:
                 break
             raise InfeasibleError(
                 "they contradict each other, or no search led to a solution "

@@ -1,5 +1,6 @@
 """Parametrisations: maps from free parameters to the flattened means or covariances."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple, Protocol
@@ -113,7 +114,7 @@ def _check_agreement(first: Array, second: Array) -> None:
 
 
 class Span:
-    """In each of `n_groups` groups, a linear combination of the columns of `basis`."""
+    """In each of `n_groups` groups, a combination of the flat matrices in `basis`."""
 
     linear = True
 
@@ -147,15 +148,18 @@ class Span:
         return np.concatenate(parameters)
 
     @cached_property
-    def _orthonormal(self) -> Array:
-        return np.asarray(np.linalg.qr(self._basis)[0])
+    def _triangle(self) -> tuple[Array, Array]:
+        """The positions of a covariance's distinct entries, and an orthonormal basis there."""
+        positions = np.flatnonzero(np.tri(math.isqrt(len(self._basis))))
+        return positions, np.linalg.qr(self._basis[positions])[0]
 
     def residuals(self, entries: Array) -> Array:
         """Return the part of each row of `entries` that lies outside the span."""
-        groups = entries.reshape(len(entries), self._n_groups, -1)
-        outside = groups - groups @ self._orthonormal @ self._orthonormal.T
+        positions, basis = self._triangle
+        groups = entries.reshape(len(entries), self._n_groups, -1)[..., positions]
+        outside = groups - groups @ basis @ basis.T
         # Entries that the span leaves wholly free would otherwise hold only rounding error.
-        bound = (self._orthonormal**2).sum(axis=1) < 1 - 1e-12
+        bound = (basis**2).sum(axis=1) < 1 - 1e-12
         return np.asarray(outside[..., bound].reshape(len(entries), -1))
 
 

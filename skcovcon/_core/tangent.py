@@ -1,38 +1,90 @@
 """A model's equations to first order: which steps keep them, and which restore them."""
 
+from collections.abc import Callable
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from .linalg import RANK_TOLERANCE, Array, invert_lower
+from .linalg import RANK_TOLERANCE, Array, Cholesky, invert_lower, norm
 from .metric import Root
 from .model import Jacobian, Model
 from .outcome import MAX_ENTRIES, MAX_ORDER, check_size
 
 
 class Linearization:
-    """The equations at a point, each scaled so that its value is a relative distance."""
+    """The equations at a point, each scaled so that its value is a relative distance.
 
-    def __init__(self, model: Model, jacobian: Jacobian, point: Array) -> None:
+    Slopes are taken along one parameter at a time, in its natural unit. An equation of the
+    inverse or the determinant of an ill-conditioned matrix is too sharp for that, and is
+    measured along the whitened directions of `root` instead.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        jacobian: Jacobian,
+        point: Array,
+        factor: Cholesky,
+        root: Callable[[], Root],
+    ) -> None:
         self.model = model
-        units = model.space.units(model.space.unpack(point)[1])
-        self.steps = jacobian.steps(units)
-        raw = self._raw(point)
+        units = model.space.units(factor.matrices)
+        self._steps = jacobian.steps(units)
+        raw, probes = self._raw(point), model.space.probes() * units
         advice = "Use fewer variables, or state the hypothesis with a single named constraint."
-        check_size(min(len(raw), len(self.steps)), MAX_ORDER, "equations", advice)
+        check_size(min(len(raw), len(self._steps)), MAX_ORDER, "equations", advice)
         check_size(len(raw) * len(point), MAX_ENTRIES, "derivatives of equations", advice)
-        directions = jacobian.directions(self.steps)
-        slopes = np.vstack([each.slopes(point, directions) for each in model.equations])
+        self._basis: Array | None = None
+        if factor.condition > 1e3 and not model.linear and self._is_sharp(point, raw, probes[0]):
+            whitening = root()
+            self._basis, probes = (
+                whitening.apply(np.eye(whitening.width)),
+                model.space.probes(factor),
+            )
+        slopes = self._slopes(point, self._directions(jacobian))
         scales = np.linalg.norm(slopes, axis=1)
-        if len(self.steps) < model.space.n_free:
+        if len(self._steps) < model.space.n_free:
             # An equation that the parametrisation implies has only noise for slopes, so
             # its scale must come from directions that leave the parametrisation.
-            probes = model.space.probes() * units
-            outside = np.vstack([each.slopes(point, probes) for each in model.equations])
-            scales = np.maximum(scales, np.sqrt((outside**2).mean(axis=1)))
+            scales = np.maximum(scales, np.sqrt((self._slopes(point, probes) ** 2).mean(axis=1)))
         self.scales = np.where(scales > 0, scales, np.where(raw == 0, 1.0, np.abs(raw)))
         self.slopes = slopes / self.scales[:, None]
         self.residuals = raw / self.scales
+
+    @property
+    def sharp(self) -> bool:
+        """Whether the equations change on the scale of the smallest eigenvalue."""
+        return self._basis is not None
+
+    def _is_sharp(self, point: Array, raw: Array, probe: Array) -> bool:
+        ahead, behind = (self._raw(point + step * probe) for step in (1e-4, -1e-4))
+        return not norm(ahead + behind - 2 * raw) <= 0.05 * norm(ahead - behind)
+
+    def _directions(self, jacobian: Jacobian) -> Any:
+        if self._basis is None:
+            return jacobian.directions(self._steps)
+        return (jacobian.matrix @ self._basis.T).T
+
+    def _slopes(self, point: Array, directions: Any) -> Array:
+        return np.vstack([each.slopes(point, directions) for each in self.model.equations])
+
+    @cached_property
+    def _dual_basis(self) -> Array:
+        assert self._basis is not None
+        return np.linalg.pinv(self._basis / self._steps).T
+
+    def gradients(self, slopes: Array) -> Array:
+        """Turn rows of slopes into gradients with respect to the parameters."""
+        return np.asarray((slopes @ self._dual_basis if self.sharp else slopes) / self._steps)
+
+    def gradient_nearby(self, jacobian: Jacobian, point: Array, multipliers: Array) -> Array:
+        """Return the gradient of a combination of the equations at a point close by."""
+        involved = np.flatnonzero(self.slopes.any(axis=0))
+        slopes = np.zeros(self.slopes.shape[1])
+        directions = self._directions(jacobian)[involved]
+        slopes[involved] = multipliers / self.scales @ self._slopes(point, directions)
+        return self.gradients(slopes)
 
     def _raw(self, point: Array) -> Array:
         return np.concatenate([each.values(point) for each in self.model.equations])
@@ -62,7 +114,7 @@ class Tangent:
 
     def __init__(self, root: Root, linearization: Linearization, combinations: Array) -> None:
         self._root, self._combinations = root, combinations
-        self.rows: Array = combinations @ linearization.slopes / linearization.steps
+        self.rows: Array = linearization.gradients(combinations @ linearization.slopes)
         self.normals, upper = np.linalg.qr(root.pull(self.rows).T)
         self._inverse = invert_lower(upper.T)
 

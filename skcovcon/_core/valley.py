@@ -92,7 +92,9 @@ class ValleyIterate(Iterate):
             whitened = metric.pull(jacobian.transposed @ self._weighed(target - point, factor))
             if self.tangent is not None:
                 tangent = Tangent(metric, self.linearization, self.linearization.independent())
-                whitened = tangent.flatten(whitened) + tangent.correction(self.linearization.at(point))
+                whitened = tangent.flatten(whitened) + tangent.correction(
+                    self.linearization.at(point)
+                )
             if not norm(whitened) < previous:
                 break
             parameters, previous = parameters + metric.apply(whitened), norm(whitened)

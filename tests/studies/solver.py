@@ -29,7 +29,9 @@ def problem(seed, largest=30):
         covariances = np.array([random_covariance(rng, p, condition) for _ in range(case.k)])
     fewest = 3 if kind in PARSIMONIOUS else p + 2
     few = rng.random() < 0.5
-    counts = rng.integers(fewest, 2 * p + 3, case.k) if few else rng.integers(10 * p, 100 * p, case.k)
+    counts = (
+        rng.integers(fewest, 2 * p + 3, case.k) if few else rng.integers(10 * p, 100 * p, case.k)
+    )
     facts = {"seed": seed, "kind": kind, "p": p, "condition": condition, "true": true, "few": few}
     return case, draw_rows(rng, means, covariances, counts), (means, covariances), facts
 
@@ -42,10 +44,21 @@ def solve(seed, largest=30):
             warnings.filterwarnings("ignore", ".* did not converge")
             model.fit(X, y)
     except ValueError as error:
-        return facts | {"converged": False, "wrong": False, "below_truth": False, "error": str(error)}
-    fitted = (model.means_, model.covariances_) if case.k > 1 else (model.location_[None], model.covariance_[None])
+        return facts | {
+            "converged": False,
+            "wrong": False,
+            "below_truth": False,
+            "error": str(error),
+        }
+    fitted = (
+        (model.means_, model.covariances_)
+        if case.k > 1
+        else (model.location_[None], model.covariance_[None])
+    )
     violation, score, _ = optimality(X, y, *fitted, case.equations)
-    below = facts["true"] and group_log_likelihood(X, y, *fitted) < group_log_likelihood(X, y, *truth)
+    below = facts["true"] and group_log_likelihood(X, y, *fitted) < group_log_likelihood(
+        X, y, *truth
+    )
     return facts | {
         "converged": model.converged_,
         "wrong": model.converged_ and (violation > 1e-9 or score > TOLERANCE),
