@@ -108,7 +108,9 @@ def _ascend(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, Convergenc
     """Run Newton's method, again whenever it has stopped on the wrong part of the boundary."""
     spent = 0
     while True:
-        point, convergence = minimize(point, stopping._replace(max_iter=stopping.max_iter - spent), _SCORING_RATE)
+        point, convergence = minimize(
+            point, stopping._replace(max_iter=stopping.max_iter - spent), _SCORING_RATE
+        )
         spent = min(spent + convergence.n_iter, stopping.max_iter)
         inward = point.released() if convergence.converged else None
         if inward is None:
@@ -122,7 +124,9 @@ def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFi
     rough = least_squares(data)[0]
     whitened = objective._replace(data=with_responses(data, rough, residual.whitener))
     try:
-        top, convergence = _ascend(ConePoint(whitened, symmetrize(residual.whiten(start))), stopping)
+        top, convergence = _ascend(
+            ConePoint(whitened, symmetrize(residual.whiten(start))), stopping
+        )
     except np.linalg.LinAlgError:  # The start was valid, so rounding has taken over.
         raise NoMaximumError from None
     if top.condition > 1e10 and not convergence.converged:
