@@ -16,8 +16,8 @@ from ._inference.delta import BOUNDARY_NOTE
 from ._inference.fingerprint import Fingerprint
 from ._inference.summary import Estimates, Summary
 from ._input.alerts import warn
-from ._input.moments import Names
 from ._input.parameters import check_confidence, read_stopping
+from ._input.table import Names
 
 # The layout of `_state` in a pickle. A change needs a migration in `__setstate__`.
 STATE_FORMAT = 1

@@ -43,9 +43,9 @@ from ._input.clusters import (
 )
 from ._input.diagnosis import warn_if_collinear
 from ._input.labels import encode, positions, warn_of_lookalikes
-from ._input.moments import align, names_of
+from ._input.moments import align
 from ._input.parameters import check_option
-from ._input.table import as_table, header, is_one_dimensional, register, require_target
+from ._input.table import as_table, header, is_one_dimensional, names_of, register, require_target
 
 _ONE_CLUSTER = (
     "all rows form one cluster (Arnold's model), so the covariance between clusters, and "

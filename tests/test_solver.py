@@ -15,6 +15,7 @@ from skcovcon import (
 )
 from skcovcon import constraints as c
 from skcovcon._core import asymptotics, metric
+from skcovcon._core.graph import GraphIterate
 from tests.hypotheses import KINDS, draw_rows, lags
 from tests.oracles import group_log_likelihood, normal_log_likelihood, optimality
 from tests.studies.solver import solve
@@ -243,17 +244,17 @@ def test_standard_errors_match_the_spread_of_estimates(rng):
 
 def dense_only(monkeypatch):
     """Make the solver whiten the whole Jacobian, as it does for small problems."""
+    monkeypatch.setattr(GraphIterate, "adopt", lambda iterate: iterate)
     monkeypatch.setattr(metric, "_MATRIX_FREE_SIZE", np.inf)
     monkeypatch.setattr(metric, "_is_stationary", lambda *_: False)
     monkeypatch.setattr(metric, "_root_by_cholesky", lambda _: None)
 
 
-@pytest.mark.parametrize("path", ["fft", "entrywise", "matrix_free"])
-def test_fast_paths_agree_with_the_general_solver(monkeypatch, path):
-    X, zeros = datasets.make_covariance_graph(
-        300, n_features=48, density=0.5 if path == "matrix_free" else 0.05
-    )
-    constraint = "toeplitz" if path == "fft" else c.Zeros(zeros)
+@pytest.mark.parametrize(("p", "density"), [(48, None), (48, 0.05), (95, 0.02), (48, 0.5)])
+def test_fast_paths_agree_with_the_general_solver(monkeypatch, p, density):
+    """Toeplitz by FFT, two sizes of sparse graph, and a dense graph without a matrix."""
+    X, zeros = datasets.make_covariance_graph(300, n_features=p, density=density or 0.1)
+    constraint = c.Zeros(zeros) if density else "toeplitz"
     fast = ConstrainedCovariance(constraint).fit(X)
     errors = fast.standard_errors().covariance
     dense_only(monkeypatch)

@@ -1,5 +1,6 @@
 """Variance components straight from independent mean squares, where that is exact."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +25,11 @@ class Anova:
     """A table of expected mean squares, as a map from mean squares to components."""
 
     def __init__(self, loadings: Array, weights: Array) -> None:
-        distinct, which = np.unique(loadings, axis=0, return_inverse=True)
         # Pool strata with the same expectation, and drop those that have no weight.
-        membership = (np.arange(len(distinct))[:, None] == which.ravel()) * (weights > 0)
-        used = membership.any(axis=1)
-        self.membership: Array = membership[used] * 1.0
-        self.loadings: Array = distinct[used]
+        same = (loadings[:, None] == loadings).all(axis=-1) & (weights > 0)
+        first = np.flatnonzero((same.argmax(axis=1) == np.arange(len(weights))) & (weights > 0))
+        self.membership: Array = same[first] * 1.0
+        self.loadings: Array = loadings[first]
         self.weights: Array = self.membership @ weights
         n_strata, n_terms = self.loadings.shape
         self.solvable = bool(n_strata == n_terms == np.linalg.matrix_rank(self.loadings))
@@ -44,7 +44,7 @@ class Anova:
             return None
         return int(contrast.argmin()), int(contrast.argmax())
 
-    @property
+    @cached_property
     def ordered(self) -> bool:
         """Whether components are semidefinite exactly when the mean squares obey an order."""
         pairs = [self.pair(term) for term in range(len(self._contrasts) - 1)]

@@ -6,8 +6,9 @@ import numpy as np
 
 from .equations import NotFiniteError
 from .gaussian import Likelihood, Sample
+from .graph import GraphIterate
 from .iterate import Iterate, Problem
-from .linalg import Array, inner, is_singular, outer
+from .linalg import Array, inner, is_singular, outer, with_data
 from .model import Model, Restriction, assemble
 from .newton import minimize
 from .outcome import Convergence, InfeasibleError, NoMaximumError, Stopping
@@ -50,7 +51,9 @@ def fit(
         return _fit_separately(model, model.each_group, sample, stopping, start)
     problem = Problem(model, sample)
     best, convergence = _search(problem, stopping, start)
-    n_parameters = best.root.mean.width + model.covariance.size
+    # Proportional means have spare parameters, which only the root tells from the others.
+    n_parameters = model.mean.size if model.mean.linear else best.root.mean.width
+    n_parameters += model.covariance.size
     n_parameters -= 0 if best.tangent is None else len(best.tangent.rows)
     result = GaussianFit(
         *model.space.unpack(model.snap(best.point)),
@@ -152,7 +155,7 @@ def _search(
 def _climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Convergence]:
     first = stopping._replace(max_iter=min(stopping.max_iter, _STRAIGHT_STEPS))
     with np.errstate(over="ignore", invalid="ignore"):  # A wild trial step is just rejected.
-        iterate, convergence = minimize(iterate, first, _SCORING_RATE)
+        iterate, convergence = minimize(GraphIterate.adopt(iterate), first, _SCORING_RATE)
         spent = convergence.n_iter
         if not (convergence.converged or iterate.collapsed or spent == stopping.max_iter):
             curved: Iterate = ValleyIterate(iterate.problem, iterate.parameters, iterate.origin)
@@ -187,7 +190,7 @@ def _check_identified(iterate: Iterate) -> None:
         return
     together = sample.by_group(outer(sample.observed).astype(float)) > 0
     seen = space.pack(np.einsum("gii->gi", together), together)
-    touched = abs(iterate.jacobian.matrix)
+    touched = with_data(iterate.jacobian.matrix, np.abs(iterate.jacobian.matrix.data))
     blind = seen @ touched == 0
     if iterate.model.equations:
         blind &= ~iterate.linearization.gradients(iterate.linearization.slopes).any(axis=0)

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from .equations import dense
 from .layout import Layout
-from .linalg import Array, Cholesky, inner, square_root, symmetrize, triangular_root
+from .linalg import Array, Cholesky, square_root, symmetrize, triangular_root
 from .mixed import Evaluation, MixedData
 from .outcome import MAX_ENTRIES, MAX_ORDER, check_size
 from .reduction import Cells, level_sums, reduce_cells

@@ -19,7 +19,7 @@ from .components import (
     moment_estimates,
 )
 from .cone import Objective
-from .linalg import Array, Cholesky, is_positive_definite
+from .linalg import Array, Cholesky, inner, is_positive_definite, symmetrize
 from .mixed import expected_squares, least_squares, residuals
 from .outcome import Convergence, NoMaximumError, Stopping
 from .strata import Strata
@@ -77,13 +77,37 @@ def _climb_each(
     for start in starts:
         squares = expected_squares(objective.data.loadings, start)
         safe = is_positive_definite(squares - 1e-10 * start[-1])
+        start = start if safe else inside(objective.data, start)
         try:
-            fits.append(
-                climb(objective, start if safe else inside(objective.data, start), stopping)
-            )
-        except NoMaximumError:
+            fits.append(climb(objective, _alternate(objective, start, stopping.tol), stopping))
+        except (NoMaximumError, np.linalg.LinAlgError):
             continue
     return fits
+
+
+def _alternate(objective: Objective, components: Array, tol: float) -> Array:
+    """Improve a start by alternating the slopes with the two closed-form covariance blocks.
+
+    That takes equal clusters. With many of them it all but converges, at a fraction of the
+    cost of Newton steps; it stops as soon as it slows down.
+    """
+    data, previous = objective.data, np.inf
+    if len(data.dof) != len(components):
+        return components
+    contrasts = np.linalg.inv(data.loadings)
+    for _ in range(10):
+        at = data.evaluate(components, objective.restricted)
+        squares = expected_squares(data.loadings, components)
+        slopes = expected_squares(contrasts.T, at.squares - at.traces) @ squares
+        gap = np.sqrt(abs(inner(slopes, slopes.mT) @ (1 / data.dof)))
+        squares = squares + symmetrize(squares @ slopes) / data.dof[:, None, None]
+        if gap > 0.1 * previous or not is_positive_definite(squares):
+            break
+        components = expected_squares(contrasts, squares)
+        if np.isfinite(previous) and gap**2 < 0.3 * tol * previous:
+            break
+        previous = gap
+    return components
 
 
 def _slopes_conflict(data: Strata, fit: ComponentFit) -> bool:

@@ -58,7 +58,7 @@ class Sample(NamedTuple):
     @property
     def complete(self) -> bool:
         """Whether every row has every variable."""
-        return bool(self.observed.all())
+        return np.count_nonzero(self.observed) == self.observed.size
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,6 +94,8 @@ class Sample(NamedTuple):
     def spread(self, means: Array) -> Array:
         """Return each cell's scatter about its group's row of `means`."""
         offsets = (self.means - means[self.group]) * self.observed
+        if not offsets.any():
+            return self.scatter
         return np.asarray(self.scatter + outer(self.counts[:, None] * offsets, offsets))
 
     def covariances(self, means: Array) -> Array:
@@ -135,10 +137,17 @@ class Likelihood:
     def _masked(self, matrices: Array) -> Array:
         return matrices if self.sample.complete else matrices * outer(self.sample.observed)
 
+    def _by_cell(self, matrices: Array) -> Array:
+        return matrices if len(matrices) == len(self.spread) else matrices[self.sample.group]
+
+    @cached_property
+    def _excess(self) -> Array:
+        return np.asarray(self._weights * self._masked(self.factor.matrices) - self.spread)
+
     @cached_property
     def misfit(self) -> Array:
         """Expected minus observed scatter of each cell, in whitened coordinates."""
-        return self.factor.whiten(self._weights * self._masked(self.factor.matrices) - self.spread)
+        return self.factor.whiten(self._excess)
 
     @cached_property
     def _pull(self) -> Array:
@@ -146,11 +155,14 @@ class Likelihood:
 
     @cached_property
     def _slope(self) -> Array:
+        if self.factor.condition < 1e3:
+            return symmetrize(self._precision @ self._excess @ self._precision)
         # Going through the whitened misfit keeps the digits of ill-conditioned matrices.
         return symmetrize(self.factor.whitener.mT @ self.misfit @ self.factor.whitener)
 
     @cached_property
-    def _bend(self) -> Array:
+    def bend(self) -> Array:
+        """The matrix ``B`` for which the Hessian maps ``V`` to ``precision @ V @ B``."""
         return np.asarray(self._weights * self._precision - 2 * self._slope)
 
     def _summed(self, means: Array, covariances: Array) -> tuple[Array, Array]:
@@ -162,13 +174,16 @@ class Likelihood:
 
     def information(self, means: Array, covariances: Array) -> tuple[Array, Array]:
         """Multiply a change of the parameters by the expected Hessian."""
-        group, precision = self.sample.group, self._precision
-        product = self._weights * (precision @ covariances[group] @ precision)
-        return self._summed(times(precision, means[group]), product)
+        product = self._precision @ self._by_cell(covariances) @ self._precision
+        product *= self._weights
+        return self._summed(times(self._precision, self._by_cell(means)), product)
 
     def hessian(self, means: Array, covariances: Array) -> tuple[Array, Array]:
         """Multiply a change of the parameters by the observed Hessian."""
-        shift = times(self._precision, means[self.sample.group])
-        stretch = self._precision @ covariances[self.sample.group]
-        product = stretch @ self._bend + outer(2 * self._counts * shift, self._pull)
-        return self._summed(shift + times(stretch, self._pull), symmetrize(product))
+        shift = times(self._precision, self._by_cell(means))
+        stretch = self._precision @ self._by_cell(covariances)
+        product = stretch @ self.bend
+        if self._pull.any():
+            product += outer(2 * self._counts * shift, self._pull)
+            shift += times(stretch, self._pull)
+        return self._summed(shift, symmetrize(product))

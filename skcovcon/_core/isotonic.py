@@ -32,20 +32,38 @@ class Order:
     """A partial order on `size` matrices. Matrices on a cycle are equal, and form a node."""
 
     def __init__(self, size: int, pairs: Array) -> None:
-        graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (size, size))
-        self.n_nodes, self.nodes = connected_components(graph, connection="strong")
-        self.n_separate = connected_components(graph, directed=False)[0]
-        edges = [(int(low), int(high)) for low, high in self.nodes[pairs] if low != high]
+        self._pairs, self.n_nodes, self.nodes = pairs, size, np.arange(size)
+        if not self._arrange():
+            self.n_nodes, self.nodes = self._components("strong")
+            self._arrange()
+
+    def _components(self, connection: str) -> tuple[int, Array]:
+        size = len(self.nodes)
+        graph = sparse.coo_array((np.ones(len(self._pairs)), tuple(self._pairs.T)), (size, size))
+        count, labels = connected_components(graph, connection=connection)
+        return int(count), labels
+
+    def _arrange(self) -> bool:
+        """Find the edges between nodes and each node's depth; say if there is no cycle."""
+        edges = [(low, high) for low, high in self.nodes[self._pairs].tolist() if low != high]
         self.edges = np.array(list(dict.fromkeys(edges)), dtype=int).reshape(-1, 2)
         self.depths = np.zeros(self.n_nodes, dtype=int)
         for _ in range(self.n_nodes):
             before = self.depths.copy()
             np.maximum.at(self.depths, self.edges[:, 1], before[self.edges[:, 0]] + 1)
             if (before == self.depths).all():
-                break
+                return True
+        return False
+
+    @property
+    def n_separate(self) -> int:
+        """The number of sets of matrices that no pair connects."""
+        return self._components("weak")[0]
 
     def pool(self, values: Array, axis: int = 0) -> Array:
         """Sum over the matrices of each node."""
+        if (self.nodes == np.arange(len(self.nodes))).all():
+            return values
         membership = np.arange(self.n_nodes)[:, None] == self.nodes
         return np.moveaxis(np.tensordot(membership, values, (1, axis)), 0, axis)
 

@@ -12,6 +12,8 @@ from .tangent import Linearization, Tangent
 
 # A variance given the other variables that shrinks by this factor is taken to vanish.
 COLLAPSE = 1e11
+# A root serves on while the covariance stays within this divergence, so within 40%.
+_DRIFT = 0.1
 
 
 class Problem:
@@ -60,6 +62,7 @@ class Iterate:
         self.value = problem.scale * self.likelihood.deviance
         if not np.isfinite(self.value):
             raise np.linalg.LinAlgError("The covariance is not finite.")
+        self._anchor: tuple[Cholesky, JointRoot] | None = None
         # The variances at the start, against which a collapse is measured.
         self.origin = diagonal(self.covariances).copy() if origin is None else origin
 
@@ -70,8 +73,17 @@ class Iterate:
 
     @cached_property
     def root(self) -> JointRoot:
-        """The root of the inverse information."""
-        return self.problem.root(self.jacobian, self.factor)
+        """The root of the inverse information, or of that at a covariance close by."""
+        if self._anchor is not None:
+            factor, root = self._anchor
+            drift = inner(
+                factor.precision - self.factor.precision, self.covariances - factor.matrices
+            )
+            if drift.max() < _DRIFT:
+                return root
+        root = self.problem.root(self.jacobian, self.factor)
+        self._anchor = (self.factor, root) if self.model.linear else None
+        return root
 
     @cached_property
     def linearization(self) -> Linearization:
@@ -99,7 +111,9 @@ class Iterate:
 
     @cached_property
     def _entry_gradient(self) -> Array:
-        return self.problem.scale * self.model.space.pack(*self.likelihood.gradient())
+        gradient = self.model.space.pack(*self.likelihood.gradient())
+        gradient *= self.problem.scale
+        return gradient
 
     @cached_property
     def _lagrangian(self) -> tuple[Array, Array]:
@@ -195,9 +209,11 @@ class Iterate:
     def at(self, parameters: Array) -> "Iterate | None":
         """Return the iterate with other parameters, or None if it is not positive definite."""
         try:
-            return type(self)(self.problem, parameters, self.origin)
+            iterate = type(self)(self.problem, parameters, self.origin)
         except np.linalg.LinAlgError:
             return None
+        iterate._anchor = self._anchor
+        return iterate
 
     def _restored(self, parameters: Array) -> Array | None:
         """Run Strydom and Crowther's inner iteration, with this point's derivatives."""

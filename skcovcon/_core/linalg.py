@@ -1,6 +1,7 @@
 """Linear algebra on stacks of symmetric matrices, and the package's one rank rule."""
 
-from functools import cached_property
+import copy
+from functools import cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,7 +19,9 @@ RANK_TOLERANCE = 1e-12
 
 def symmetrize(matrices: Array) -> Array:
     """Return the symmetric part of each matrix."""
-    return np.asarray((matrices + matrices.mT) / 2)
+    total: Array = matrices + matrices.mT
+    total *= 0.5
+    return total
 
 
 def diagonal(matrices: Array) -> Array:
@@ -92,12 +95,25 @@ def square_root(covariances: Array) -> Array:
     return np.asarray(np.sqrt(np.maximum(diagonal(covariances), 0))[..., None] * root)
 
 
+def with_data(template: Any, data: Array) -> Any:
+    """Return a sparse matrix with new values, sparing the cost of checking its pattern."""
+    matrix = copy.copy(template)
+    matrix.data = data
+    return matrix
+
+
+@lru_cache(maxsize=16)
+def _upper_triangle(shape: tuple[int, ...]) -> Array:
+    return ~np.tri(*shape, -1, dtype=bool)
+
+
 def triangular_root(rows: Array) -> Array:
     """Return a square upper triangular matrix with the same cross-products as `rows`."""
     width = rows.shape[1]
     root = np.zeros((width, width))
     if rows.size:
-        root[: min(rows.shape)] = np.linalg.qr(rows, mode="r")
+        packed = lapack.dgeqrf(rows, lwork=32 * width)[0][:width]
+        np.copyto(root[: len(packed)], packed, where=_upper_triangle(packed.shape))
     return root
 
 
@@ -124,6 +140,8 @@ def invert_lower(lower: Array) -> Array:
     if lower.size == 0:
         return lower.copy()
     stack = lower.reshape(-1, size, size)
+    if len(stack) == 1:
+        return np.asarray(lapack.dtrtri(stack[0].T)[0].T.reshape(lower.shape))
     if len(stack) > 4 and size < 16:
         # LU never pivots on an upper triangle, so this too is plain substitution.
         return np.asarray(np.linalg.inv(lower.mT).mT)

@@ -211,7 +211,7 @@ def _covariance_root(
 def _whitened_jacobian(jacobian: sparse.csr_array, factor: Cholesky, weights: Array) -> Array:
     size = jacobian.shape[1]
     check_size(size * jacobian.shape[0], MAX_ENTRIES // 2, "derivatives of covariances", _ADVICE)
-    directions = jacobian.toarray(order="F").T.reshape(size, *factor.lower.shape)
+    directions = jacobian.toarray().T.reshape(size, *factor.lower.shape)
     whitener = factor.whitener * weights[:, None, None] ** 0.25
     return np.asarray((whitener @ directions @ whitener.mT).reshape(size, -1).T)
 
@@ -245,11 +245,13 @@ def _stationary_information(jacobian: sparse.csr_array, precisions: Array, weigh
     """Read the information of the lags off the precision's autocorrelation, by FFT."""
     p = precisions.shape[-1]
     lags = np.arange(p)
-    padded = (fft.next_fast_len(2 * p - 1, real=True),) * 2
+    padded = fft.next_fast_len(2 * p - 1, real=True)
     information = np.zeros((jacobian.shape[1],) * 2)
     for group, precision in enumerate(precisions):
-        spectrum = fft.rfft2(precision, padded)
-        shifted = fft.irfft2(spectrum.real**2 + spectrum.imag**2, padded)[:p]
+        # One axis at a time, so as to skip the rows that are only padding.
+        spectrum = fft.fft(fft.rfft(precision, padded), padded, axis=0, overwrite_x=True)
+        power = spectrum.real**2 + spectrum.imag**2
+        shifted = fft.irfft(fft.ihfft(power, axis=0)[:p], padded)
         halves = np.where(lags == 0, 0.5, 1.0)
         by_lag = (shifted[:, :p] + shifted[:, -lags]) * outer(2 * weights[group] * halves, halves)
         rows = jacobian[group * p * p + lags].T

@@ -8,7 +8,6 @@ covariances of the effects, the residual last.
 from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
-from scipy import linalg
 
 from .linalg import Array, Cholesky, independent_columns
 
@@ -79,8 +78,10 @@ def expected_squares(loadings: Array, components: Array) -> Array:
 
 def with_predictors(data: DataT, combinations: Array) -> DataT:
     """Replace the predictors by combinations (n_fixed, r) of them."""
-    p = len(data.root()) - data.n_fixed
-    return data.transformed(linalg.block_diag(combinations, np.eye(p)), combinations.shape[1])
+    (old, new), p = combinations.shape, len(data.root()) - data.n_fixed
+    matrix = np.zeros((old + p, new + p))
+    matrix[:old, :new], matrix[old:, new:] = combinations, np.eye(p)
+    return data.transformed(matrix, new)
 
 
 def with_responses(data: DataT, coef: Array, whitener: Array) -> DataT:

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .equations import Equations
-from .linalg import Array, Cholesky, outer, standard_deviations, symmetrize, times
+from .linalg import Array, Cholesky, outer, standard_deviations, symmetrize, times, with_data
 from .structures import FIXED, Products, Span, Structure, Ties
 
 Part = Literal["mean", "covariance"]
@@ -98,9 +98,11 @@ class Model:
     equations: tuple[Equations, ...]
     ties: dict[Part, Ties]
     # The model of any one group, when no restriction links the groups.
-    each_group: "Model | None" = field(default=None)
+    each_group: "Model | None" = None
+    # The last Jacobian, whose sparsity pattern serves the next.
+    _jacobians: list["Jacobian"] = field(default_factory=list, init=False)
 
-    @property
+    @cached_property
     def linear(self) -> bool:
         """Whether the model is flat, so that it adds no curvature to the likelihood."""
         straight = all(each.linear for each in self.equations)
@@ -128,14 +130,12 @@ class Model:
 
     def jacobian(self, parameters: Array) -> "Jacobian":
         """Return the derivative of `point`."""
-        if self.mean.linear and self.covariance.linear:
-            return self._constant_jacobian
+        if self._jacobians and self.mean.linear and self.covariance.linear:
+            return self._jacobians[0]
         first, second = self.split(parameters)
-        return Jacobian(self.mean.jacobian(first), self.covariance.jacobian(second))
-
-    @cached_property
-    def _constant_jacobian(self) -> "Jacobian":
-        return Jacobian(self.mean.jacobian(np.empty(0)), self.covariance.jacobian(np.empty(0)))
+        parts = self.mean.jacobian(first), self.covariance.jacobian(second)
+        self._jacobians[:] = [Jacobian(*parts, *self._jacobians)]
+        return self._jacobians[0]
 
     def snap(self, point: Array, fixed: float | None = None) -> Array:
         """Make tied entries identical, and give fixed ones their value or `fixed`."""
@@ -150,15 +150,22 @@ class Model:
 class Jacobian:
     """The block-diagonal derivative of a point with respect to the parameters."""
 
-    def __init__(self, mean: sparse.csr_array, covariance: sparse.csr_array) -> None:
+    def __init__(
+        self, mean: sparse.csr_array, covariance: sparse.csr_array, like: "Jacobian | None" = None
+    ) -> None:
         self.mean, self.covariance = mean, covariance
-        stored = (
-            np.concatenate([mean.data, covariance.data]),
-            np.concatenate([mean.indices, covariance.indices + mean.shape[1]]),
-            np.concatenate([mean.indptr[:-1], covariance.indptr + mean.indptr[-1]]),
-        )
-        self.matrix = sparse.csr_array(stored, tuple(np.add(mean.shape, covariance.shape)))
-        self.transposed = self.matrix.T
+        data = np.concatenate([mean.data, covariance.data])
+        if like is None:
+            columns = np.concatenate([mean.indices, covariance.indices + mean.shape[1]])
+            pointers = np.concatenate([mean.indptr[:-1], covariance.indptr + mean.indptr[-1]])
+            shape = tuple(np.add(mean.shape, covariance.shape))
+            self.matrix: sparse.csr_array = sparse.csr_array((data, columns, pointers), shape)
+            self.transposed: sparse.csc_array = self.matrix.T
+        else:
+            self.matrix, self.transposed = (
+                with_data(like.matrix, data),
+                with_data(like.transposed, data),
+            )
 
     def steps(self, units: Array) -> Array:
         """Return for each parameter the change that moves the point by about one unit.

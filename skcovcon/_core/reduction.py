@@ -14,7 +14,7 @@ from .linalg import Array, outer, symmetrize, triangular_root
 from .outcome import MAX_ENTRIES, check_size
 
 # Rows are centred in blocks of this many values, which stay in the processor's cache.
-_BLOCK_VALUES = 2**16
+_BLOCK_VALUES = 2**15
 
 
 def _block_rows(width: int) -> int:
@@ -66,6 +66,12 @@ def combine_codes(codes: Array) -> tuple[Array, Array]:
 
 def level_sums(codes: Array, values: Array, weights: Array, n_levels: int) -> Array:
     """Return the weighted sum of the rows of `values` at each level."""
+    if values.size < 5000:  # Building a sparse matrix would cost more than the sum.
+        slots = codes[:, None] * values.shape[1] + np.arange(values.shape[1])
+        sums = np.bincount(
+            slots.ravel(), (weights[:, None] * values).ravel(), n_levels * values.shape[1]
+        )
+        return sums.reshape(n_levels, -1)
     stored = (weights, codes, np.arange(len(codes) + 1))
     return np.asarray(sparse.csc_array(stored, (n_levels, len(codes))) @ values)
 
@@ -141,14 +147,17 @@ def reduce_cells(
 ) -> Cells:
     """Reduce rows to cells. Given counts as `weights` and a root `within`, merge cells."""
     cells, examples = combine_codes(codes)
-    weights = np.ones(len(rows)) if weights is None else weights
-    counts = np.bincount(cells, weights)
-    offsets = rows - rows[examples][cells]
-    shifts = level_sums(cells, offsets, weights, len(counts)) / counts[:, None]
-    root = triangular_root(rows[:0] if within is None else within)
+    factors = np.ones(len(rows)) if weights is None else weights
+    counts, origins = np.bincount(cells, factors), rows[examples]
+    offsets = origins.take(cells, axis=0)
+    np.subtract(rows, offsets, out=offsets)
+    shifts = level_sums(cells, offsets, factors, len(counts)) / counts[:, None]
+    roots = [rows[:0] if within is None else within]
     size = _block_rows(rows.shape[1])
     for start in range(0, len(rows) if len(counts) < len(rows) else 0, size):
         block = slice(start, start + size)
-        deviations = np.sqrt(weights[block, None]) * (offsets[block] - shifts[cells[block]])
-        root = triangular_root(np.vstack([root, deviations]))
-    return Cells(codes[examples], counts, rows[examples] + shifts, root)
+        offsets[block] -= shifts.take(cells[block], axis=0)
+        if weights is not None:
+            offsets[block] *= np.sqrt(weights[block, None])
+        roots.append(triangular_root(offsets[block]))
+    return Cells(codes[examples], counts, origins + shifts, triangular_root(np.vstack(roots)))

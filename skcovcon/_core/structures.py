@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .linalg import Array, independent_columns
+from .linalg import Array, independent_columns, with_data
 from .outcome import InfeasibleError
 
 FIXED = -1
@@ -95,7 +95,7 @@ class Ties:
 
     def entries(self, parameters: Array) -> Array:
         """Return the entries."""
-        return np.asarray(self._jacobian @ parameters + self.values)
+        return np.asarray(np.append(parameters, 0.0)[self.labels] + self.values)
 
     def jacobian(self, parameters: Array) -> sparse.csr_array:
         """Return the matrix that marks each entry's parameter."""
@@ -195,8 +195,9 @@ class Products:
         self._shape, self._terms, self._split = shape, terms, split
         labels = np.array([self._spread(factor.labels) for factor in factors])
         self._labels, self.size = _renumber(labels)
+        # For each factor with powers: the powers, and which of them are not even.
         self._powers = {
-            position: np.unique(self._spread(factor.powers), return_inverse=True)
+            position: (self._spread(factor.powers), self._spread(factor.powers % 2 != 0))
             for position, factor in enumerate(factors)
             if factor.powers is not None
         }
@@ -232,11 +233,14 @@ class Products:
         """Return each factor's value, or with ``lowered=1`` its derivative."""
         bases = np.append(parameters, 1.0)[self._labels]
         values = np.ones_like(bases) if lowered else bases
-        for position, (distinct, which) in self._powers.items():
-            base, powers = bases[position], distinct[which]
-            odd = (distinct % 2 != 0)[which] ^ bool(lowered)
-            size = np.abs(base) ** np.maximum(powers - lowered, 0) * powers**lowered
-            values[position] = np.where(odd, np.copysign(size, base), size)
+        for position, (powers, odd) in self._powers.items():
+            base = bases[position]
+            size = (
+                powers * np.abs(base) ** np.maximum(powers - 1, 0)
+                if lowered
+                else np.abs(base) ** powers
+            )
+            values[position] = np.where(odd != bool(lowered), np.copysign(size, base), size)
         return np.asarray(values)
 
     def entries(self, parameters: Array) -> Array:
@@ -247,9 +251,13 @@ class Products:
         return np.asarray(sum(values[term].prod(axis=0) for term in self._slices) * self._present)
 
     @cached_property
-    def _pattern(self) -> tuple[Array, Array, Array]:
-        free = (self._labels != FIXED).T
-        return free, self._labels.T[free], np.concatenate([[0], np.cumsum(free.sum(axis=1))])
+    def _pattern(self) -> tuple[Array, sparse.csr_array]:
+        """Where each stored derivative is among the factors', and the Jacobian's pattern."""
+        entries, factors = np.nonzero(self._labels.T != FIXED)
+        pointers = np.searchsorted(entries, np.arange(len(self._present) + 1))
+        stored = (np.ones(len(entries)), self._labels[factors, entries], pointers)
+        template = sparse.csr_array(stored, shape=(len(self._present), self.size))
+        return factors * len(self._present) + entries, template
 
     def jacobian(self, parameters: Array) -> sparse.csr_array:
         """Apply the product rule."""
@@ -258,10 +266,8 @@ class Products:
             for position in range(term.start, term.stop):
                 slopes[position] *= values[term.start : position].prod(axis=0)
                 slopes[position] *= values[position + 1 : term.stop].prod(axis=0)
-        free, columns, pointers = self._pattern
-        return sparse.csr_array(
-            (slopes.T[free], columns.copy(), pointers.copy()), (len(free), self.size)
-        )
+        stored, template = self._pattern
+        return with_data(template, slopes.take(stored))
 
     def locate(self, entries: Array, units: Array) -> Array:
         """Average the estimates that `split` gives of each parameter."""

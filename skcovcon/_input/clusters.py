@@ -15,7 +15,7 @@ from .cells import LabelledCells, label_cells, merge_cells
 from .diagnosis import no_maximum, singularity, unexplained
 from .labels import single_column
 from .partitions import summarize
-from .table import Table, column_labels, companion, finite_numbers
+from .table import Table, as_numbers, column_labels, companion, finite_numbers, is_plain
 
 CLUSTER = "The cluster id"
 
@@ -48,9 +48,11 @@ def read_predictors(X: Table, position: int | None) -> Array:
     if position is None:
         return finite_numbers(X)
     kept = np.delete(np.arange(X.shape[1]), position)
-    labels = [column_labels(X)[each] for each in kept]
+    labels = column_labels(X)
+    del labels[position]
+    table = as_numbers(X) if is_plain(X) else X  # Selecting from an array is much faster.
     return finite_numbers(
-        X.iloc[:, kept] if isinstance(X, pd.DataFrame) else X[:, kept], "X", labels
+        table.iloc[:, kept] if isinstance(table, pd.DataFrame) else table[:, kept], "X", labels
     )
 
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .alerts import listing
-from .table import Table
+from .table import Table, names_of
 
 RESIDUAL = "residual"
 _SHORTHANDS = ("crossed", "nested", "factorial")
@@ -31,8 +31,8 @@ class Formula(NamedTuple):
 
 def design_frame(table: Table, columns: list[str] | None = None) -> pd.DataFrame:
     """Return the design with named columns: its own, or `columns`, or f0, f1, ...."""
-    frame = pd.DataFrame(table).infer_objects()
-    if all(isinstance(name, str) for name in frame.columns):
+    frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
+    if names_of(frame) is not None:
         if frame.columns.has_duplicates:
             raise ValueError(f"y repeats a column's name: {list(frame.columns)}.")
         if columns is None or columns != _unnamed(frame.shape[1]):
@@ -48,7 +48,7 @@ def _unnamed(count: int) -> list[str]:
 
 def parse_formula(design: pd.DataFrame, terms: Any, fixed: Any) -> Formula:
     """Resolve the `terms` and `fixed` arguments against the design's columns."""
-    columns = list(design.columns)
+    columns = design.columns.tolist()
     listed = [] if fixed is None else [fixed] if isinstance(fixed, str | Integral) else fixed
     fixed_columns = list(dict.fromkeys(_column(each, columns, "fixed") for each in listed))
     random = [name for name in columns if name not in fixed_columns]
@@ -73,7 +73,9 @@ def parse_formula(design: pd.DataFrame, terms: Any, fixed: Any) -> Formula:
         raise ValueError(
             f"The name {RESIDUAL!r} is reserved for the last component. Rename that column."
         )
-    covariates = [name for name in fixed_columns if design[name].dtype.kind in "iuf"]
+    covariates = [
+        name for name in fixed_columns if design[name].infer_objects().dtype.kind in "iuf"
+    ]
     return Formula(columns, named, fixed_columns, covariates)
 
 

@@ -30,7 +30,8 @@ def single_column(table: Table, name: str) -> Any:
 
 def encode(values: Any, name: str) -> Labels:
     """Encode one column of labels."""
-    codes, distinct = pd.factorize(values)
+    plain = isinstance(values.dtype, np.dtype)  # Arrays factorise faster than a Series does.
+    codes, distinct = pd.factorize(np.asarray(values) if plain else values)
     levels = np.asarray(distinct)
     if levels.dtype == object:
         levels = np.asarray(pd.Series(levels, dtype=object).infer_objects())

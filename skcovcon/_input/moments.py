@@ -14,15 +14,16 @@ from .._core.reduction import merge_groups
 from .alerts import quote
 from .groups import Grouped, concatenate, population, read_groups
 from .labels import encode
-from .table import as_columns, as_numbers, as_table, finite_numbers, header, is_dask
-
-Names = tuple[str, ...] | None
-
-
-def names_of(table: Any) -> Names:
-    """Return the column names of a frame, if they are all strings."""
-    named = isinstance(table, pd.DataFrame) and all(isinstance(each, str) for each in table)
-    return tuple(table.columns) if named else None
+from .table import (
+    Names,
+    as_columns,
+    as_numbers,
+    as_table,
+    finite_numbers,
+    header,
+    is_dask,
+    names_of,
+)
 
 
 def align(names: Sequence[Any] | None, wanted: Names, size: int, subject: str) -> Array:

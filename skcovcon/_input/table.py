@@ -16,6 +16,7 @@ from .._core.linalg import Array
 from .alerts import listing, quote, warn
 
 Table: TypeAlias = pd.DataFrame | Array
+Names: TypeAlias = tuple[str, ...] | None
 
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
@@ -84,6 +85,12 @@ def header(data: Any) -> Table:
     return np.empty((0, data.shape[1] if data.ndim == 2 else 1), dtype=data.dtype)
 
 
+def names_of(table: Any) -> Names:
+    """Return the column names of a frame, if they are all strings."""
+    names = tuple(table.columns.tolist()) if isinstance(table, pd.DataFrame) else (None,)
+    return tuple(map(str, names)) if all(isinstance(each, str) for each in names) else None
+
+
 def is_one_dimensional(data: Any) -> bool:
     """Say whether the data are a single column that has no second axis."""
     return len(data.shape if hasattr(data, "shape") else np.asarray(data).shape) == 1
@@ -97,22 +104,36 @@ def register(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
     if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
         repeated = list(X.columns[X.columns.duplicated()].unique())
         raise ValueError(f"X has more than one {listing('column', repeated)}. Rename them.")
+    names = names_of(X) if reset else None
+    if names:  # The same as below, which would take a tenth of the time of a small fit.
+        vars(estimator).update(
+            feature_names_in_=np.array(names, dtype=object), n_features_in_=len(names)
+        )
+        return X
     validate_data(estimator, header(X) if is_dask(X) else X, reset=reset, skip_check_array=True)
     return X
 
 
 def column_labels(table: Table) -> list[Any]:
     """Return the names of the columns, or their positions."""
-    return list(table.columns) if isinstance(table, pd.DataFrame) else list(range(table.shape[1]))
+    return (
+        table.columns.tolist() if isinstance(table, pd.DataFrame) else list(range(table.shape[1]))
+    )
+
+
+def is_plain(table: Table) -> bool:
+    """Say whether every column is a NumPy array of numbers."""
+    kinds = set(table.dtypes.tolist()) if isinstance(table, pd.DataFrame) else {table.dtype}
+    return all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
 
 
 def as_numbers(table: Table, name: str = "X", labels: Sequence[Any] | None = None) -> Array:
     """Return a table as 64-bit floats, with NaN for a missing value."""
     if isinstance(table, np.ndarray):
-        if table.dtype.kind in "biuf":
+        if is_plain(table):
             return table.astype(float, copy=False)
         table = pd.DataFrame(table, columns=labels)
-    if all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in table.dtypes):
+    if is_plain(table):
         return np.asarray(table.to_numpy(dtype=float))
     numbers = np.empty(table.shape, order="F")
     for position, (label, column) in enumerate(table.items()):

@@ -85,5 +85,5 @@ fit <- fits[[arguments[1]]]()
 if (!suppressMessages(require(fit[[1]], character.only = TRUE, quietly = TRUE))) quit(status = 3)
 time <- function() system.time(value <<- fit[[2]]())[["elapsed"]]
 seconds <- time()
-if (seconds < 2) seconds <- min(seconds, time(), time())
-cat(seconds, sprintf("%.6f", value), format(packageVersion(fit[[1]])), "\n")
+if (seconds < 5) seconds <- min(seconds, replicate(if (seconds < 1) 6 else 2, time()))
+cat(seconds, sprintf("%.10f", value), format(packageVersion(fit[[1]])), "\n")

@@ -167,6 +167,7 @@ def report():
                 f"| {name} | {peer}: skipped, {reason} | | {1e3 * seconds:.1f} ms | | {target}x | |"
             )
             continue
+        seconds = min(seconds, best_time(ours)[0])
         ratio, excess = peer_seconds / seconds, model.log_likelihood_ - log_likelihood
         good = ratio >= target and excess > -1e-9 * abs(log_likelihood) and model.converged_
         met &= good

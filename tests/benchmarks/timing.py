@@ -3,7 +3,7 @@
 import time
 
 
-def best_time(run, budget=2.0, most=30):
+def best_time(run, budget=1.0, most=200):
     """Return the least time of up to `most` runs within about `budget` seconds, and a result."""
     times = []
     while len(times) < most and sum(times) < budget:
