@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Bunch
+from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from ._core.outcome import Convergence, Stopping, TooLargeError
@@ -55,6 +55,14 @@ class LabelledEstimator(BaseEstimator):
     """An estimator whose fitted arrays can be had with their labels."""
 
     n_features_in_: int
+    _needs_y = False
+
+    def __sklearn_tags__(self) -> Tags:
+        """Declare whether y is required and whether NaN is allowed."""
+        tags: Tags = super().__sklearn_tags__()  # type: ignore[no-untyped-call]
+        tags.target_tags.required = self._needs_y
+        tags.input_tags.allow_nan = getattr(self, "missing", None) == "ml"
+        return tags
 
     def _estimates(self) -> dict[str, Estimates]:
         """Return the fitted arrays by name, the main one last."""
@@ -215,7 +223,7 @@ class LikelihoodEstimator(LabelledEstimator):
                 "The fit did not converge, so these are not the maximum-likelihood estimates."
             )
         notes.append(
-            f"lower and upper are the ends of large-sample {100 * level:g}% Wald confidence intervals."
+            f"lower and upper bound large-sample {100 * level:g}% Wald confidence intervals."
         )
         likelihood = (
             "Restricted log-likelihood" if self._fingerprint.mean_model.size else "Log-likelihood"
@@ -227,6 +235,6 @@ class LikelihoodEstimator(LabelledEstimator):
             "Parameters": str(self.n_parameters_),
             likelihood: f"{self.log_likelihood_:.3f}",
             "AIC, BIC": f"{self.aic_:.3f}, {self.bic_:.3f}",
-            "Converged": f"{'yes' if self.converged_ else 'no'}, {self.n_iter_} iteration{'s' * (self.n_iter_ > 1)}",
+            "Iterations": f"{self.n_iter_} ({'' if self.converged_ else 'not '}converged)",
         }
         return Summary(f"{type(self).__name__}: {title}", facts, notes, rows)

@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils import Tags
 
 from ._base import all_or_nothing
 from ._core.gaussian import Sample
@@ -194,9 +193,3 @@ class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
             f"one population with {describe(self._state['constraints'])}{mean}",
             *self._sizes_and_notes(),
         )
-
-    def __sklearn_tags__(self) -> Tags:
-        """Declare that NaN is allowed with ``missing="ml"``."""
-        tags: Tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "ml"
-        return tags

@@ -14,11 +14,14 @@ from ._base import all_or_nothing
 from ._core.gaussian import row_deviances
 from ._core.linalg import Array
 from ._grouped import GroupEstimator
+from ._input.labels import encode, lookup, single_column
 from ._input.table import (
     as_numbers,
     as_table,
+    as_weights,
     check_finite,
     column_labels,
+    companion,
     register,
     require_target,
 )
@@ -170,9 +173,34 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         best = self.predict_log_proba(X).argmax(axis=1)
         return np.asarray(self.classes_[best])
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the accuracy.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, p)
+            The rows.
+        y : array-like of shape (n_samples,)
+            Their classes, which must have been seen in fitting.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows.
+
+        Returns
+        -------
+        float
+            The share of rows that are classified correctly.
+        """
+        predicted = self.predict_log_proba(X).argmax(axis=1)
+        require_target(self, y, "the class of each row")
+        levels, codes = encode(single_column(companion(as_table(X), y, "y"), "y"), "y")
+        weights = None if sample_weight is None else as_weights(sample_weight, len(codes))
+        return float(
+            np.average(lookup(levels, self.classes_, "y")[codes] == predicted, weights=weights)
+        )
+
     def __sklearn_tags__(self) -> Tags:
         """Allow NaN if the estimator does."""
-        tags: Tags = super().__sklearn_tags__()
+        tags: Tags = super().__sklearn_tags__()  # type: ignore[no-untyped-call]
         if isinstance(self.estimator, GroupEstimator):
             tags.input_tags.allow_nan = get_tags(self.estimator).input_tags.allow_nan
         return tags

@@ -14,7 +14,7 @@ from ._core.linalg import Array, Cholesky
 from ._core.model import Model, Space
 from ._inference.delta import delta_result, differentiable
 from ._inference.fingerprint import OTHER_ROWS, sample_fingerprint
-from ._input.alerts import listing, quote
+from ._input.alerts import marked_columns, quote
 from ._input.diagnosis import no_maximum, sample_singularity
 from ._input.groups import Rows, read_groups, read_rows
 from ._input.parameters import check_option
@@ -62,9 +62,7 @@ class GaussianEstimator(LikelihoodEstimator):
             raise ValueError("REML is not defined with missing values here. Use method='ml'.")
         for group, seen in enumerate(sample.by_group(sample.observed.astype(int))):
             if not seen.all():
-                absent = listing(
-                    "column", [self._columns[each] for each in np.flatnonzero(seen == 0)]
-                )
+                absent = marked_columns(self._columns, seen == 0)
                 raise ValueError(
                     f"Every value of {absent} is missing{self._in_group(group)}. Drop it."
                 )

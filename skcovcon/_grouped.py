@@ -4,7 +4,6 @@ from typing import Any, Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._base import all_or_nothing
@@ -22,6 +21,8 @@ from ._population import mean_log_likelihood
 
 class GroupEstimator(GaussianEstimator):
     """An estimator of a mean and a covariance for each group."""
+
+    _needs_y = True
 
     def _solve(self, sample: Sample, stopping: Stopping) -> tuple[Array, Array]:
         """Fit and record the sample; return the means and the covariances."""
@@ -117,9 +118,3 @@ class GroupEstimator(GaussianEstimator):
                 self.covariances_, [groups, variables, variables], True, True, self._on_boundary
             ),
         }
-
-    def __sklearn_tags__(self) -> Tags:
-        """Declare that labels are required."""
-        tags: Tags = super().__sklearn_tags__()
-        tags.target_tags.required = True
-        return tags

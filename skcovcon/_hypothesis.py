@@ -84,9 +84,9 @@ class HypothesisEstimator(GaussianEstimator):
     def _never_together(self, error: UnidentifiedError) -> ValueError:
         group, first, second = error.entry
         return ValueError(
-            f"The columns {quote(self._columns[first])} and {quote(self._columns[second])} are never "
-            f"observed in the same row{self._in_group(group)}, so their covariance cannot be "
-            "estimated freely. Drop one, or use a constraint that determines it."
+            f"The columns {quote(self._columns[first])} and {quote(self._columns[second])} are "
+            f"never observed in the same row{self._in_group(group)}, so their covariance cannot "
+            "be estimated freely. Drop one, or use a constraint that determines it."
         )
 
     def _as_fit(self) -> GaussianFit:

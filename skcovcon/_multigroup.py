@@ -1,7 +1,5 @@
 """Several groups whose means and covariances obey equality constraints."""
 
-from sklearn.utils import Tags
-
 from ._core.gaussian import Sample
 from ._core.linalg import Array
 from ._core.outcome import NoMaximumError, Stopping
@@ -101,9 +99,3 @@ class MultiGroupCovariance(GroupEstimator, HypothesisEstimator):
 
     def _describe(self) -> tuple[str, dict[str, str], list[str]]:
         return f"groups with {describe(self._state['constraints'])}", *self._sizes_and_notes()
-
-    def __sklearn_tags__(self) -> Tags:
-        """Declare that NaN is allowed with ``missing="ml"``."""
-        tags = super().__sklearn_tags__()
-        tags.input_tags.allow_nan = self.missing == "ml"
-        return tags

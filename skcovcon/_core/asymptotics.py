@@ -86,7 +86,7 @@ def score_statistic(alternative: Model, sample: Sample, point: Array) -> float:
     """Return the score statistic of the null's fitted `point` within `alternative`."""
     iterate = _iterate_at(alternative, sample, point)
     if sample.complete:
-        squared = iterate.gradient @ iterate.precondition(iterate.gradient)
+        squared = float(iterate.gradient @ iterate.precondition(iterate.gradient))
     else:
         root = _refined(_tangent_basis(iterate), iterate.information, iterate.jacobian.matrix)
         squared = norm(root.pull(iterate.gradient)) ** 2

@@ -108,9 +108,8 @@ def _ascend(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, Convergenc
     """Run Newton's method, again whenever it has stopped on the wrong part of the boundary."""
     spent = 0
     while True:
-        point, convergence = minimize(
-            point, stopping._replace(max_iter=stopping.max_iter - spent), _SCORING_RATE
-        )
+        remaining = stopping._replace(max_iter=stopping.max_iter - spent)
+        point, convergence = minimize(point, remaining, _SCORING_RATE, point.objective.radius)
         spent = min(spent + convergence.n_iter, stopping.max_iter)
         inward = point.released() if convergence.converged else None
         if inward is None:
@@ -129,7 +128,7 @@ def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFi
         )
     except np.linalg.LinAlgError:  # The start was valid, so rounding has taken over.
         raise NoMaximumError from None
-    if top.condition > 1e10 and not convergence.converged:
+    if (top.collapsed or top.condition > 1e10) and not convergence.converged:
         raise NoMaximumError
     components, ranks = top.cleaned()
     coloring = np.kron(np.eye(data.n_fixed), residual.lower)

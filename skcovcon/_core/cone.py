@@ -17,6 +17,7 @@ from .linalg import (
     Cholesky,
     diagonal_matrix,
     from_spectrum,
+    inner,
     norm,
     outer,
     symmetrize,
@@ -29,11 +30,17 @@ _ZERO = 1e-7
 
 
 class Objective(NamedTuple):
-    """A deviance to minimise. If `bounded`, the random terms are positive semidefinite."""
+    """A deviance to minimise. If `bounded`, the random terms are positive semidefinite.
+
+    The `fragile` strata have too little data to keep their mean square from collapsing,
+    so a climb that heads there is given up early. `radius` bounds the first step.
+    """
 
     data: MixedData
     restricted: bool
     bounded: bool
+    fragile: Array | None = None
+    radius: float = np.inf
 
 
 @cache
@@ -155,21 +162,27 @@ class ConePoint:
 
     @cached_property
     def _rounding(self) -> float:
-        return float(EPSILON * self.frame.p * (self.condition + self.objective.data.n_rows**0.5))
+        root_rows = np.sqrt(self.objective.data.n_rows)
+        return float(EPSILON * self.frame.p * (self.condition + root_rows) * root_rows)
 
     @property
     def noise(self) -> float:
         """The rounding error of the deviance."""
-        return 20 * (EPSILON * abs(self.value) + self._rounding * self.objective.data.n_rows**0.5)
+        return 20 * (EPSILON * abs(self.value) + self._rounding)
 
     @property
     def resolution(self) -> float:
         """The optimality gap that rounding may leave."""
-        return min(100 * self._rounding * self.objective.data.n_rows**0.5, 1e-3)
+        return min(100 * self._rounding, 1e-3)
 
     @property
     def collapsed(self) -> bool:
         """Whether an expected mean square has become singular."""
+        fragile = self.objective.fragile
+        if fragile is not None:
+            ratios = inner(self.frame.strata.precision[fragile], self.components[-1])
+            if (ratios > 1e4 * self.frame.p).any():
+                return True
         return self.condition > 1e14
 
     def precondition(self, gradient: Array) -> Array:

@@ -96,7 +96,7 @@ def _fit_separately(
         np.concatenate([each.covariances for each in fits]),
         sum(each.deviance for each in fits),
         sum(each.n_parameters for each in fits),
-        min(reports, key=lambda report: (report.converged, -report.only_local, -report.n_iter)),
+        min(reports, key=lambda report: (report.converged, not report.only_local, -report.n_iter)),
     )
 
 

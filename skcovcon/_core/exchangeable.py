@@ -47,7 +47,10 @@ def fit_exchangeable(
     if table is not None and table.solvable:
         return ExchangeableFit(fit_table(data, table, restricted, False, stopping))
 
-    objective = Objective(data, restricted, bounded=False)
+    # Only the largest clusters can collapse: the others lie between them and the residual.
+    largest = data.loadings[:, 0] == data.loadings[:, 0].max()
+    fragile = largest & (data.weights(restricted=True) < data.roots.shape[-1] - data.n_fixed)
+    objective = Objective(data, restricted, bounded=False, fragile=fragile)
     first = moment_estimates(data, least_squares(data)[0]) if start is None else start
     fits = _climb_each(objective, [first], stopping)
     if not fits or (start is None and _slopes_conflict(data, fits[0])):
@@ -55,7 +58,8 @@ def fit_exchangeable(
         fits += _climb_each(objective, rivals, stopping)
     if not fits:
         bounded_fit = fit_components(data, restricted, stopping)
-        fits = _climb_each(objective, [bounded_fit.components], stopping)
+        # Short steps, so as not to leap over a shallow maximum on the way to the collapse.
+        fits = _climb_each(objective._replace(radius=0.2), [bounded_fit.components], stopping)
         if not fits:
             return ExchangeableFit(bounded_fit, bounded=True)
     return ExchangeableFit(highest(fits))
@@ -99,7 +103,7 @@ def _alternate(objective: Objective, components: Array, tol: float) -> Array:
         at = data.evaluate(components, objective.restricted)
         squares = expected_squares(data.loadings, components)
         slopes = expected_squares(contrasts.T, at.squares - at.traces) @ squares
-        gap = np.sqrt(abs(inner(slopes, slopes.mT) @ (1 / data.dof)))
+        gap = float(np.sqrt(abs(inner(slopes, slopes.mT) @ (1 / data.dof))))
         squares = squares + symmetrize(squares @ slopes) / data.dof[:, None, None]
         if gap > 0.1 * previous or not is_positive_definite(squares):
             break

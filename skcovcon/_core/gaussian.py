@@ -58,7 +58,7 @@ class Sample(NamedTuple):
     @property
     def complete(self) -> bool:
         """Whether every row has every variable."""
-        return np.count_nonzero(self.observed) == self.observed.size
+        return bool(np.count_nonzero(self.observed) == self.observed.size)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -104,7 +104,7 @@ def with_data(template: Any, data: Array) -> Any:
 
 @lru_cache(maxsize=16)
 def _upper_triangle(shape: tuple[int, ...]) -> Array:
-    return ~np.tri(*shape, -1, dtype=bool)
+    return np.triu(np.ones(shape, dtype=bool))
 
 
 def triangular_root(rows: Array) -> Array:

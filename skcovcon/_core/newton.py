@@ -55,18 +55,20 @@ class Point(Protocol):
 PointT = TypeVar("PointT", bound=Point)
 
 
-def minimize(point: PointT, stopping: Stopping, scoring_rate: float) -> tuple[PointT, Convergence]:
+def minimize(
+    point: PointT, stopping: Stopping, scoring_rate: float, radius: float = np.inf
+) -> tuple[PointT, Convergence]:
     """Descend until the length of the scoring step, the optimality gap, is below `tol`.
 
     Scoring lasts while each step multiplies the gap by less than `scoring_rate`; Newton
     steps take over from there.
     """
-    radius = previous = np.inf
+    previous = np.inf
     scoring = True
     iteration = 0
     while True:
         direction = point.precondition(point.gradient)
-        gap = float(np.sqrt(max(point.gradient @ direction, 0.0)))
+        gap = float(np.sqrt(max(float(point.gradient @ direction), 0.0)))
         stopping.log(iteration, gap)
         converged = gap <= stopping.tol or (gap > previous / 2 and gap <= point.resolution)
         if converged or iteration == stopping.max_iter or point.collapsed:

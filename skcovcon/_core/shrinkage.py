@@ -14,16 +14,16 @@ class Fold(NamedTuple):
 
     variances: Array  # (p,), of the training rows
     squares: Array  # (p,), of the held-out rows about the training mean
-    count: float
+    n_rows: float
 
     @classmethod
-    def of(cls, target: Array, covariance: Array, held_out: Array, count: float) -> "Fold":
+    def of(cls, target: Array, covariance: Array, held_out: Array, n_rows: float) -> "Fold":
         """Diagonalise once, after which any weight costs O(p); `held_out` is a scatter."""
         factor = Cholesky(target)
         variances, vectors = np.linalg.eigh(factor.whiten(covariance))
         squares = np.einsum("ij,ij->j", vectors, factor.whiten(held_out) @ vectors)
         return cls(
-            np.where(variances > RANK_TOLERANCE * variances[-1], variances, 0.0), squares, count
+            np.where(variances > RANK_TOLERANCE * variances[-1], variances, 0.0), squares, n_rows
         )
 
     def deviance(self, weight: float) -> float:
@@ -31,7 +31,7 @@ class Fold(NamedTuple):
         shrunk = (1 - weight) * self.variances + weight
         if shrunk[0] <= 0:
             return np.inf
-        return float(self.count * np.log(shrunk).sum() + (self.squares / shrunk).sum())
+        return float(self.n_rows * np.log(shrunk).sum() + (self.squares / shrunk).sum())
 
 
 def best_weight(folds: Sequence[Fold]) -> float:

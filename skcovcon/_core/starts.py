@@ -78,7 +78,7 @@ def positive_start(problem: Problem, means: Array, covariances: Array) -> Iterat
     model = problem.model
     ridge = diagonal_matrix(positive_variances(covariances))
     best = None
-    for share in (0.0, 0.1, 0.5, 1.0):
+    for share in (0.0, 0.1, 0.5, 1.0)[not diagonal(covariances).all() :]:
         parameters = model.locate(
             model.space.pack(means, covariances + share * (ridge - covariances))
         )

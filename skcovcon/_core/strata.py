@@ -58,12 +58,12 @@ class Strata:
     def merged(cls, loadings: Array, dof: Array, roots: Array, n_fixed: int) -> Self:
         """Drop empty strata, and pool those with the same expected mean square."""
         members: dict[tuple[float, ...], list[int]] = {}
-        for stratum in np.flatnonzero(dof > 0):
+        for stratum in np.flatnonzero(dof > 0).tolist():
             members.setdefault(tuple(loadings[stratum]), []).append(stratum)
         return cls(
             np.array(list(members)),
             np.array([dof[each].sum() for each in members.values()]),
-            np.array([triangular_root(np.vstack(roots[each])) for each in members.values()]),
+            np.array([triangular_root(np.concatenate(roots[each])) for each in members.values()]),
             n_fixed,
         )
 

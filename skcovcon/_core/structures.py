@@ -205,7 +205,7 @@ class Products:
         self._slices = [slice(end - len(term), end) for end, term in zip(ends, terms, strict=True)]
         positive = self._labels[[factor.positive for factor in factors]]
         self._positive = np.flatnonzero(np.bincount(positive[positive != FIXED]))
-        self._present = np.ones(labels.shape[1], dtype=bool)
+        self._present: Array = np.ones(labels.shape[1], dtype=bool)
 
     def _spread(self, values: Array) -> Array:
         return np.broadcast_to(values, self._shape).ravel()
@@ -226,7 +226,7 @@ class Products:
             for factor, labels in zip(self._terms[0], self._labels, strict=True)
         ]
         reduced = Products(self._shape, [factors], self._split)
-        reduced._present = present
+        reduced._present = np.asarray(present)
         return reduced
 
     def _factors(self, parameters: Array, lowered: int) -> Array:

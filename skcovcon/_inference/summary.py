@@ -130,6 +130,7 @@ class Summary:
         remarks = "".join(f"<li>{escape(note)}</li>" for note in notes)
         # The classes keep MathJax from typesetting a label that contains dollar signs.
         return (
-            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{escape(self.title)}</strong></p>'
+            f'<div class="tex2jax_ignore mathjax_ignore">'
+            f"<p><strong>{escape(self.title)}</strong></p>"
             f"<table>{facts}</table>{table.to_html(escape=True, border=0)}<ul>{remarks}</ul></div>"
         )

@@ -18,6 +18,13 @@ class Wilks(NamedTuple):
     hypothesis_dof: int
 
 
+def _log_gamma_ratio(z: Array, b: Array) -> Array:
+    """Return ``log(gamma(z) / gamma(z + b))``; by Stirling where subtracting would cancel."""
+    far = np.abs(z) > 2000 + 4 * b
+    series = b - b * np.log(z) - (z + b - 0.5) * special.log1p(b / z) + b / (12 * z * (z + b))
+    return np.asarray(np.where(far, series, special.loggamma(z) - special.loggamma(z + b)))
+
+
 def wilks_tail(statistic: float, parts: Sequence[Wilks]) -> float:
     """Return the chance that a sum of independent `parts` exceeds `statistic`.
 
@@ -35,9 +42,7 @@ def wilks_tail(statistic: float, parts: Sequence[Wilks]) -> float:
     weights, a, b = np.array(rows).T
 
     def exponent(s: Array) -> Array:
-        shifted = a - weights * s[..., None]
-        moments = special.loggamma(shifted) - special.loggamma(shifted + b)
-        moments += special.gammaln(a + b) - special.gammaln(a)
+        moments = _log_gamma_ratio(a - weights * s[..., None], b) - _log_gamma_ratio(a + 0j, b)
         return np.asarray(moments.sum(axis=-1) - s * statistic)
 
     def slope(s: float) -> float:

@@ -3,10 +3,13 @@
 import inspect
 import warnings
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+from .._core.linalg import Array
 
 _PACKAGE = str(Path(__file__).parent.parent)
 
@@ -24,6 +27,11 @@ def quote(label: Any) -> str:
     plain = isinstance(label, np.generic) and not isinstance(label, np.datetime64)
     label = label.item() if plain else label
     return repr(label) if isinstance(label, str) else str(label)
+
+
+def marked_columns(columns: Sequence[Any], marks: Array) -> str:
+    """Return the `listing` of the columns that are marked True."""
+    return listing("column", list(compress(columns, marks)))
 
 
 def listing(noun: str, labels: Sequence[Any], most: int = 8) -> str:

@@ -14,6 +14,7 @@ from .alerts import listing
 from .cells import LabelledCells, label_cells, merge_cells
 from .diagnosis import no_maximum, singularity, unexplained
 from .labels import single_column
+from .parameters import is_position
 from .partitions import summarize
 from .table import Table, as_numbers, column_labels, companion, finite_numbers, is_plain
 
@@ -34,9 +35,8 @@ def cluster_position(cluster: Any, columns: list[Any]) -> int | None:
         return None
     if isinstance(cluster, str) and cluster in columns:
         return columns.index(cluster)
-    if isinstance(cluster, Integral) and not isinstance(cluster, bool):
-        if -len(columns) <= int(cluster) < len(columns):
-            return int(cluster) % len(columns)
+    if is_position(cluster, len(columns), from_end=True):
+        return int(cluster) % len(columns)
     raise ValueError(
         f"cluster={cluster!r} is not a column of X, which has the {listing('column', columns)}. In "
         "a Pipeline, keep the names with set_output(transform='pandas'), or give a position."
@@ -95,21 +95,13 @@ def feature_positions(features: Any, predictors: list[Any], columns: list[Any]) 
     if features is None:
         listed = list(predictors)
     else:
-        wanted = [features] if isinstance(features, str | Integral) else list(features)
-        in_range = [
-            isinstance(each, Integral)
-            and not isinstance(each, bool)
-            and 0 <= int(each) < len(columns)
-            for each in wanted
-        ]
-        listed = [
-            columns[each] if position else each
-            for each, position in zip(wanted, in_range, strict=True)
-        ]
+        wanted: list[Any] = [features] if isinstance(features, str | Integral) else list(features)
+        listed = [columns[each] if is_position(each, len(columns)) else each for each in wanted]
     unknown = [each for each in listed if each not in predictors]
     if unknown or not listed:
         raise ValueError(
-            f"features must be among the {listing('predictor', predictors)}, but lists {unknown or 'none'}."
+            f"features must be among the {listing('predictor', predictors)}, but lists "
+            f"{unknown or 'none'}."
         )
     return np.unique([predictors.index(each) for each in listed])
 

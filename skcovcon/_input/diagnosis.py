@@ -8,7 +8,7 @@ import numpy as np
 from .._core.gaussian import Sample
 from .._core.linalg import Array, correlation, is_negligible
 from .._core.regression import Regression
-from .alerts import listing, quote, warn
+from .alerts import marked_columns, quote, warn
 
 # A residual sum of squares below this share of the total is only rounding error.
 _ROUNDING = 1e-20
@@ -19,10 +19,10 @@ def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str =
     values, vectors = np.linalg.eigh(correlation(scatter))
     if not is_negligible(values)[0]:
         return None
-    constant = np.flatnonzero(scatter.diagonal() <= 0)
-    if constant.size and dof >= 1:
-        names = listing("column", [columns[each] for each in constant])
-        return f"{names} {'is' if len(constant) == 1 else 'are'} constant{where}. Drop what is constant"
+    constant = scatter.diagonal() <= 0
+    if constant.any() and dof >= 1:
+        verb = "is" if constant.sum() == 1 else "are"
+        return f"{marked_columns(columns, constant)} {verb} constant{where}. Drop what is constant"
     if dof < len(scatter):
         single = " (one sample leaves none)" if dof == 0 else ""
         return (
@@ -30,8 +30,7 @@ def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str =
             f"n_features={len(scatter)}. Add rows, drop columns, or choose a simpler model"
         )
     involved = np.abs(vectors[:, is_negligible(values)]).max(axis=1) > 1e-4
-    names = listing("column", [columns[each] for each in np.flatnonzero(involved)])
-    return f"{names} are collinear{where}. Drop one of them"
+    return f"{marked_columns(columns, involved)} are collinear{where}. Drop one of them"
 
 
 def sample_singularity(
@@ -46,7 +45,7 @@ def sample_singularity(
         each = [(scatter[g], dof[g], f" in group {quote(classes[g])}") for g in groups]
         candidates = candidates + each if dof.sum() >= len(columns) and len(dof) > 1 else each
     reasons = (singularity(matrix, count, columns, where) for matrix, count, where in candidates)
-    fallback = "too few rows have all the columns together, or those rows are collinear. Drop sparse columns"
+    fallback = "the rows that have all the columns are too few or collinear. Drop a column"
     return next((each for each in reasons if each), fallback)
 
 
@@ -71,7 +70,7 @@ def check_components_exist(regression: Regression[Any], columns: Sequence[Any]) 
         (regression.residual_scatter(), data.n_rows - regression.rank, " given the fixed effects"),
     ]
     if (pure := data.pure_error()) is not None:
-        stages.append((*pure, " within the levels of the design"))
+        stages.append((pure[0], pure[1], " within the levels of the design"))
     for scatter, dof, where in stages:
         if reason := unexplained(regression, scatter, dof, columns, where):
             raise no_maximum(reason)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from .alerts import listing
+from .parameters import is_position
 from .table import Table, names_of
 
 RESIDUAL = "residual"
@@ -91,7 +92,7 @@ def _expand(shorthand: str, columns: list[str]) -> list[list[str]]:
 
 
 def _column(column: Any, columns: list[str], argument: str) -> str:
-    if isinstance(column, Integral) and 0 <= int(column) < len(columns):
+    if is_position(column, len(columns)):
         return columns[int(column)]
     for name in (column, column.strip()) if isinstance(column, str) else ():
         if name in columns:

@@ -87,7 +87,9 @@ def lookup(labels: Any, known: Array, name: str) -> Array:
 
 def read_order(order: Any, labels: Array) -> Array:
     """Return pairs of labels as (m, 2) positions."""
-    pairs = list(order) if np.iterable(order) and not isinstance(order, str | Mapping) else [None]
+    pairs: list[Any] = (
+        list(order) if np.iterable(order) and not isinstance(order, str | Mapping) else [None]
+    )
     if not all(isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2 for pair in pairs):
         raise ValueError(f"order must be a list of (smaller, larger) pairs, not {order!r}.")
     return lookup([label for pair in pairs for label in pair], labels, "order").reshape(-1, 2)

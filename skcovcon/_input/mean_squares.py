@@ -10,7 +10,8 @@ from .._core.linalg import Array, square_root
 from .._core.strata import Strata
 from .alerts import quote
 from .formula import RESIDUAL
-from .moments import Names, read_covariances
+from .moments import read_covariances
+from .table import Names
 
 
 def read_mean_squares(

@@ -278,7 +278,8 @@ class Moments:
     def __repr__(self) -> str:
         """Give the sizes."""
         mean = "no mean" if self.mean is None else "with mean"
-        return f"<Moments of {self.n_samples} rows x {len(self.covariance)} variables, ddof={self.ddof}, {mean}>"
+        size = f"{self.n_samples} rows x {len(self.covariance)} variables"
+        return f"<Moments of {size}, ddof={self.ddof}, {mean}>"
 
 
 def read_summaries(summaries: Any) -> tuple[Grouped, Names, bool]:

@@ -14,6 +14,12 @@ def check_option(value: Any, name: str, options: tuple[Any, ...]) -> None:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
 
 
+def is_position(value: Any, size: int, *, from_end: bool = False) -> bool:
+    """Say whether a value is a valid position among `size` columns."""
+    integer = isinstance(value, Integral) and not isinstance(value, bool)
+    return integer and -size * from_end <= int(value) < size
+
+
 def check_count(value: Any, name: str) -> int:
     """Return a value that must be a positive integer."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:

@@ -13,7 +13,7 @@ from sklearn.utils import check_array
 from sklearn.utils.validation import validate_data
 
 from .._core.linalg import Array
-from .alerts import listing, quote, warn
+from .alerts import listing, marked_columns, quote, warn
 
 Table: TypeAlias = pd.DataFrame | Array
 Names: TypeAlias = tuple[str, ...] | None
@@ -44,7 +44,7 @@ def as_table(data: Any, name: str = "X", allow_empty: bool = False) -> Table:
         )
     data = from_polars(data)
     if isinstance(data, np.ma.MaskedArray):
-        data = data.astype(float).filled(np.nan)
+        data = np.ma.filled(data.astype(float), np.nan)
     if isinstance(data, pd.DataFrame) and (data.size or allow_empty):
         return data
     if isinstance(data, list | tuple) and np.asarray(data).dtype.kind == "U":
@@ -183,9 +183,11 @@ def check_finite(numbers: Array, labels: Sequence[Any], name: str, nan_advice: s
         (np.isinf, "infinity (inf)", "Correct or drop those rows."),
         (np.isnan, "missing values (NaN)", nan_advice),
     ):
-        affected = [labels[each] for each in np.flatnonzero(test(numbers).any(axis=0))]
-        if affected and advice is not None:
-            raise ValueError(f"{name} contains {what} in {listing('column', affected)}. {advice}")
+        affected = np.asarray(test(numbers).any(axis=0))
+        if affected.any() and advice is not None:
+            raise ValueError(
+                f"{name} contains {what} in {marked_columns(labels, affected)}. {advice}"
+            )
 
 
 def finite_numbers(table: Table, name: str = "X", labels: Sequence[Any] | None = None) -> Array:

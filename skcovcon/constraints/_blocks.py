@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from itertools import permutations
-from numbers import Integral
 
 import numpy as np
 
@@ -30,7 +29,7 @@ class _Blocks(NamedConstraint):
             raise ValueError(f"its blocks must have the same size, but have sizes {sizes}")
         for members in [np.concatenate(blocks)] if disjoint else blocks:
             if _overlap(members):
-                repeated = np.bincount(members).argmax()
+                repeated = int(np.bincount(members).argmax())
                 name = repeated if context.names is None else repr(context.names[repeated])
                 raise ValueError(f"its blocks overlap: variable {name} is listed more than once")
         return blocks
@@ -223,7 +222,7 @@ class Kronecker(NamedConstraint):
 
     def _restrict(self, context: Context) -> Restriction:
         sizes = np.ravel(self.shape)
-        valid = len(sizes) == 2 and all(isinstance(each, Integral) and each > 0 for each in sizes)
+        valid = len(sizes) == 2 and sizes.dtype.kind in "iu" and sizes.min() > 0
         if not valid or sizes.prod() != context.p:
             raise ValueError(f"shape must be two integers whose product is n_features={context.p}")
         a, b = (int(each) for each in sizes)

@@ -120,7 +120,7 @@ class Pattern(NamedConstraint):
     def _restrict(self, context: Context) -> Restriction:
         entries = context.square(self.labels, object)
         given = ~pd.isna(entries)
-        entries = np.where(given, entries, np.where(given.T, entries.T, None))
+        entries = np.where(given, entries, np.where(given.T, entries.T, np.array(None)))
         if (entries != entries.T).any():
             row, column = np.argwhere(entries != entries.T)[0]
             raise ValueError(f"its matrix is not symmetric at ({row}, {column})")

@@ -204,7 +204,8 @@ class AR1(NamedConstraint):
         if smallest == 0:
             raise ValueError("times must be distinct")
         lags = np.abs(np.subtract.outer(times, times)) / smallest
-        return np.where(np.isclose(lags, lags.round(), rtol=1e-9, atol=0), lags.round(), lags)
+        whole = np.isclose(lags, lags.round(), rtol=1e-9, atol=0)
+        return np.asarray(np.where(whole, lags.round(), lags))
 
     def _restrict(self, context: Context) -> Restriction:
         heterogeneous, lags = check_flag(self.heterogeneous, "heterogeneous"), self._lags(context)

@@ -176,11 +176,8 @@ def make_variance_components(
     ((144, 2), ['a', 'b'])
     """
     levels = levels or {"a": 12, "b": 4}
-    components = components or {
-        "a": [[2, 1], [1, 1]],
-        "a:b": [[1, 0], [0, 0.5]],
-        RESIDUAL: np.eye(2),
-    }
+    nesting = np.array([[[2, 1], [1, 1]], [[1, 0], [0, 0.5]], [[1, 0], [0, 1]]])
+    components = components or dict(zip(["a", "a:b", RESIDUAL], nesting, strict=True))
     named = {name for term in components if term != RESIDUAL for name in term.split(":")}
     if RESIDUAL not in components or not named <= set(levels):
         raise ValueError(

@@ -173,7 +173,8 @@ def report():
         met &= good
         print(
             f"| {name} | {peer} {version} | {peer_seconds:.2f} s | {1e3 * seconds:.1f} ms "
-            f"| {ratio:.{int(ratio < 10)}f}x | {target}x{'' if good else ' MISSED'} | {excess:.1e} |",
+            f"| {ratio:.{int(ratio < 10)}f}x | {target}x{'' if good else ' MISSED'} "
+            f"| {excess:.1e} |",
             flush=True,
         )
     return met

@@ -91,7 +91,7 @@ def measure(run):
 
 
 def import_time(modules):
-    code = f"import time; start = time.perf_counter(); import {modules}; print(time.perf_counter() - start)"
+    code = f"from time import time; start = time(); import {modules}; print(time() - start)"
     return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9))
 
 
@@ -119,6 +119,4 @@ def report():
     for name, model in tests.items():
         print(f"| default test of {name} | {best_time(model.test)[0]:.3g} s | | 999 draws |")
     base, ours = import_time("sklearn, pandas"), import_time("skcovcon")
-    print(
-        f"| `import skcovcon` | {ours:.3g} s | | {ours / base - 1:.0%} more than `import sklearn, pandas` |"
-    )
+    print(f"| `import skcovcon` | {ours:.3g} s | | {ours / base - 1:.0%} over sklearn, pandas |")

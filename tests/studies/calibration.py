@@ -1,0 +1,191 @@
+"""How often the tests reject at the 5% level, under true and false null hypotheses.
+
+Run as ``python -m tests.studies.calibration [data sets per design]``.
+"""
+
+import sys
+import warnings
+from functools import cache, partial
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+from scipy import stats
+
+import skcovcon
+from skcovcon import constraints as c
+from skcovcon import datasets
+from skcovcon._inference.calibration import rows_for_chi2
+from tests.hypotheses import draw_rows, lags
+
+# With 39 draws, p <= 0.05 has chance exactly 5% if the draws follow the null's law.
+RESAMPLES = 39
+YEAST, TRIAL = datasets.load_yeast(), datasets.load_bioequivalence()
+
+# Each design takes a generator, whether the null is false, and perhaps a number of rows
+# for the smallest group. It returns the fitted model's test.
+
+
+def dogs(rng, false, n=8):
+    covariances = [scale * 0.7 ** lags(7) for scale in (1, 0.6, 1.3, 0.9)]
+    covariances[0] = 0.1 ** lags(7) if false else covariances[0]
+    X, y = draw_rows(rng, np.zeros((4, 7)), covariances, n + np.array([1, 2, 0, 1]))
+    return skcovcon.ProportionalCovariance().fit(X, y).test
+
+
+def pet(rng, false):
+    X, y = datasets.make_exchangeable(8, cluster_size=2, coef=np.zeros((5, 2)), random_state=rng)
+    X = X.groupby("cluster").transform("first").assign(cluster=X["cluster"])
+    return skcovcon.ExchangeableGLM("cluster").fit(X, y.add(3 * false * X["x0"], axis=0)).test
+
+
+def both_ways(rng, false, n=10):
+    X, y = datasets.make_exchangeable(
+        n, cluster_size=3, coef=[[0.4 * false], [0]], random_state=rng
+    )
+    return skcovcon.ExchangeableGLM("cluster").fit(X, y).test
+
+
+@cache
+def _published(name):
+    constraint = c.Zeros(YEAST.few_zeros) if name == "yeast" else c.EqualBlocks([[0, 1], [2, 3]])
+    moments = (YEAST if name == "yeast" else TRIAL).moments
+    return (
+        constraint,
+        moments,
+        skcovcon.ConstrainedCovariance(constraint).fit_moments(moments).covariance_,
+    )
+
+
+def published(name, rng, false, n=None):
+    """Draw from the published model; if false, from the sample matrix or with a wider block."""
+    constraint, moments, truth = _published(name)
+    if false:
+        truth = (
+            moments.covariance
+            if name == "yeast"
+            else truth * np.outer([1, 1, 1.3, 1.3], [1, 1, 1.3, 1.3])
+        )
+    n = n or moments.n_samples
+    covariance = stats.wishart(n - moments.ddof, truth / (n - moments.ddof)).rvs(random_state=rng)
+    return (
+        skcovcon.ConstrainedCovariance(constraint)
+        .fit_moments(skcovcon.Moments(covariance, n, ddof=moments.ddof))
+        .test
+    )
+
+
+def autoregression(rng, false, n=15):
+    truth = 0.4 * np.eye(8) + 0.6 if false else 0.6 ** lags(8)
+    return (
+        skcovcon.ConstrainedCovariance("ar1")
+        .fit(draw_rows(rng, np.zeros((1, 8)), [truth], [n])[0])
+        .test
+    )
+
+
+def behrens_fisher(rng, false, n=10, p=1):
+    X, y = draw_rows(rng, [[2.0 * false] * p, [0.0] * p], [9 * np.eye(p), np.eye(p)], [n, 4 * n])
+    return skcovcon.MultiGroupCovariance("equal_means").fit(X, y).test
+
+
+def zero_component(rng, false, p):
+    components = {"a": 0.3 * false * np.ones((p, p)), "residual": np.eye(p)}
+    X, y = datasets.make_variance_components(
+        components, levels={"a": 15}, n_replicates=4, random_state=rng
+    )
+    return partial(skcovcon.LownerOrderedREML().fit(X, y).test, "a")
+
+
+def ordered(rng, false, null):
+    scales = (1, 1.5, 2)[:: 1 if null == "equal" else -1] if false else (1, 1, 1)
+    X, y = datasets.make_proportional(15, scales=scales, random_state=rng)
+    return partial(skcovcon.OrderedCovariance().fit(X, y).test, null)
+
+
+def heavy_tails(rng, false, robust):
+    X, y = draw_rows(
+        rng, np.zeros((2, 4)), [0.5 ** lags(4), 2 * (0.2 if false else 0.5) ** lags(4)], [200, 200]
+    )
+    X /= np.sqrt(rng.chisquare(5, (400, 1)) / 5)
+    test = skcovcon.ProportionalCovariance().fit(X, y).test
+    return partial(test, calibration="robust", X=X, y=y) if robust else test
+
+
+def one_correlation(rng, false, n):
+    return skcovcon.ConstrainedCovariance("diagonal").fit(rng.standard_normal((n, 2))).test
+
+
+DESIGNS = {
+    "proportionality, groups of 9, 10, 8, 9 x 7 (dogs)": dogs,
+    "slopes, 8 clusters of 2, 5 responses, 2 predictors (PET)": pet,
+    "slope that varies both ways, 10 clusters of 3, 2 responses": both_ways,
+    "9 zeros, 134 x 8 (yeast)": partial(published, "yeast"),
+    "equal blocks, 25 x 4 (bioequivalence)": partial(published, "trial"),
+    "AR(1), 15 x 8": autoregression,
+    "Behrens-Fisher, 10 at SD 3 against 40 at SD 1": behrens_fisher,
+    "the same with 3 variables": partial(behrens_fisher, p=3),
+    "zero component, 15 groups of 4, 1 response": partial(zero_component, p=1),
+    "zero component, 15 groups of 4, 3 responses": partial(zero_component, p=3),
+    "order holds, 3 groups of 15 x 3": partial(ordered, null="ordered"),
+    "equal against ordered, 3 groups of 15 x 3": partial(ordered, null="equal"),
+    "proportionality, two t(5) groups of 200 x 4, default": partial(heavy_tails, robust=False),
+    "proportionality, two t(5) groups of 200 x 4, robust": partial(heavy_tails, robust=True),
+}
+# Designs for the chi-square rule, with their dimension and degrees of freedom.
+RULE = {
+    "one correlation": (one_correlation, 2, 1),
+    "Behrens-Fisher": (behrens_fisher, 1, 1),
+    "equal blocks": (partial(published, "trial"), 4, 3),
+    "yeast zeros": (partial(published, "yeast"), 8, 9),
+    "AR(1)": (autoregression, 8, 34),
+    "proportionality": (dogs, 7, 81),
+    "slope that varies both ways": (both_ways, 4, 2),
+}
+
+
+def _run(design, seed, false):
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* refits failed")
+        rng = np.random.default_rng([seed, false])
+        result = design(rng, false)(n_resamples=RESAMPLES, random_state=rng)
+    chi2 = stats.chi2.sf(result.statistic, result.df)
+    return result.pvalue <= 0.05, chi2 <= 0.05, result.n_failed, result.calibration
+
+
+def rejections(design, count, false=False, n_jobs=None):
+    runs = Parallel(n_jobs)(delayed(_run)(design, seed, false) for seed in range(count))
+    return pd.DataFrame(runs, columns=["rejected", "chi2", "failed", "calibration"])
+
+
+def _at_the_rule(design, dimension, df, statistic, seed):
+    test = design(np.random.default_rng(seed), False, rows_for_chi2(dimension, df, statistic))
+    result = test(statistic=statistic, calibration="chi2")
+    assert result.df == df
+    return result.pvalue <= 0.05
+
+
+if __name__ == "__main__":
+    count = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
+    print(
+        "| design | calibration | rejects a true null | chi-square would | power | failed refits |"
+    )
+    print("|---|---|--:|--:|--:|--:|")
+    for name, design in DESIGNS.items():
+        null, false = rejections(design, count, n_jobs=-1), rejections(design, count // 4, True, -1)
+        print(
+            f"| {name} | {', '.join(null['calibration'].unique())} | {null['rejected'].mean():.1%} "
+            f"| {null['chi2'].mean():.1%} | {false['rejected'].mean():.0%} "
+            f"| {null['failed'].sum()} |",
+            flush=True,
+        )
+    print("\n| design | likelihood ratio | score | Wald |\n|---|--:|--:|--:|")
+    for name, (design, dimension, df) in RULE.items():
+        cells = []
+        for statistic in ("lr", "score", "wald"):
+            runs = Parallel(-1)(
+                delayed(_at_the_rule)(design, dimension, df, statistic, seed)
+                for seed in range(count)
+            )
+            cells.append(f"{np.mean(runs):.1%} at {rows_for_chi2(dimension, df, statistic):,}")
+        print(f"| {name} | {' | '.join(cells)} |", flush=True)

@@ -1,0 +1,101 @@
+"""`StructuredShrinkage` and `StructuredDiscriminantAnalysis`."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+from sklearn.covariance import EmpiricalCovariance, ShrunkCovariance
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis, QuadraticDiscriminantAnalysis
+from sklearn.model_selection import cross_val_score
+
+from skcovcon import (
+    ConstrainedCovariance,
+    MultiGroupCovariance,
+    OrderedCovariance,
+    StructuredDiscriminantAnalysis,
+    StructuredShrinkage,
+    datasets,
+)
+from skcovcon.constraints import Zeros
+
+
+def test_shrinking_toward_a_sphere_is_scikit_learns_estimator():
+    X = datasets.make_stationary(20)
+    model = StructuredShrinkage(ConstrainedCovariance("spherical"), shrinkage=0.3).fit(X)
+    assert_allclose(model.covariance_, ShrunkCovariance(shrinkage=0.3).fit(X).covariance_)
+
+
+@pytest.mark.parametrize("n_features", [6, 40])
+def test_the_chosen_weight_maximises_the_held_out_likelihood(n_features):
+    X = datasets.make_stationary(30, n_features=n_features, coefficient=0.8)
+    best = StructuredShrinkage().fit(X).shrinkage_
+    weights = [best, 0.98 * best, 1.02 * best, 0.01, 0.5, 1]
+    assert (
+        np.argmax(
+            [cross_val_score(StructuredShrinkage(shrinkage=each), X).mean() for each in weights]
+        )
+        == 0
+    )
+
+
+def test_the_target_is_fitted_once_for_each_fold_and_sees_the_names(monkeypatch):
+    calls, fit = [], ConstrainedCovariance.fit
+    monkeypatch.setattr(
+        ConstrainedCovariance, "fit", lambda self, X: calls.append(len(X)) or fit(self, X)
+    )
+    model = StructuredShrinkage(ConstrainedCovariance(Zeros([("t0", "t3")]))).fit(
+        datasets.make_stationary(50)
+    )
+    assert sorted(calls) == [40] * 5 + [50]
+    assert model.target_.covariance_[0, 3] == 0
+
+
+def test_bad_shrinkage():
+    X = datasets.make_stationary(4)
+    for options, message in (
+        ({"shrinkage": 1.5}, "from 0 to 1"),
+        ({"shrinkage": 0}, "singular"),
+        ({"target": "ar1"}, "ConstrainedCovariance"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            StructuredShrinkage(**options).fit(X)
+
+
+@pytest.mark.parametrize(
+    ("constraints", "theirs"),
+    [
+        ("equal_covariances", LinearDiscriminantAnalysis(solver="lsqr")),
+        (
+            None,
+            QuadraticDiscriminantAnalysis(
+                solver="eigen", covariance_estimator=EmpiricalCovariance()
+            ),
+        ),
+    ],
+)
+def test_reproduces_lda_and_qda(constraints, theirs):
+    X, y = datasets.make_proportional([20, 35, 50])
+    ours = StructuredDiscriminantAnalysis(MultiGroupCovariance(constraints)).fit(X, y)
+    assert_allclose(ours.predict_proba(X), theirs.fit(X, y).predict_proba(X), atol=1e-10)
+
+
+def test_priors_and_gaps_follow_bayes_rule():
+    X, y = datasets.make_proportional()
+    X.iloc[::4, 0] = np.nan
+    model = StructuredDiscriminantAnalysis(
+        MultiGroupCovariance(missing="ml"), priors=[0.7, 0.2, 0.1]
+    ).fit(X, y)
+    moments = zip(model.estimator_.means_, model.estimator_.covariances_, strict=True)
+    joint = np.log(model.priors) + np.transpose(
+        [stats.multivariate_normal(m[1:], s[1:, 1:]).logpdf(X.iloc[::4, 1:]) for m, s in moments]
+    )
+    assert_allclose(model.predict_log_proba(X)[::4], special.log_softmax(joint, axis=1))
+    with pytest.raises(ValueError, match="priors must be 3"):
+        model.set_params(priors=[0.5, 0.5]).fit(X, y)
+
+
+def test_log_probabilities_stay_finite_far_from_the_data():
+    X, y = datasets.make_proportional()
+    logs = StructuredDiscriminantAnalysis(OrderedCovariance()).fit(X, y).predict_log_proba(X * 1e4)
+    assert np.isfinite(logs).all()
+    assert logs.min() < -1e6
