@@ -1,6 +1,6 @@
 """Covariance matrices that obey a hypothesis, in the style of scikit-learn."""
 
-from . import constraints, datasets
+from . import constraints, datasets, plot
 from ._compare import compare
 from ._constrained import ConstrainedCovariance
 from ._discriminant import StructuredDiscriminantAnalysis
@@ -33,4 +33,5 @@ __all__ = [
     "constraints",
     "datasets",
     "lowner_isotonic",
+    "plot",
 ]

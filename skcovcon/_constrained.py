@@ -172,8 +172,8 @@ class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
         )
         warn(f"The likelihood has no maximum, and the sample matrix is returned, because {reason}.")
         model = self._model()
-        means = sample.means * (not self.assume_centered)
-        self._store(means[0], sample.covariances(means)[0], singular=True)
+        means, covariances = self._sample_moments()
+        self._store(means[0], covariances[0], singular=True)
         self._record(
             np.inf,
             model.mean.size + model.covariance.size,

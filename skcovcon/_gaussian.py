@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
 from ._base import LikelihoodEstimator
+from ._core import constrained
 from ._core.asymptotics import Uncertainty
 from ._core.gaussian import Sample
-from ._core.linalg import Array, Cholesky
-from ._core.model import Model, Space
+from ._core.linalg import Array, Cholesky, diagonal, outer
+from ._core.model import Model, Space, assemble, known_means
 from ._inference.delta import delta_result, differentiable
 from ._inference.fingerprint import OTHER_ROWS, sample_fingerprint
 from ._input.alerts import marked_columns, quote
@@ -164,6 +165,27 @@ class GaussianEstimator(LikelihoodEstimator):
         )
         errors = Uncertainty(model, self._sample, point).propagate(equations)
         return delta_result(function(point), errors, confidence_level, self._on_boundary)
+
+    def _sample_moments(self) -> tuple[Array, Array]:
+        """Return the unrestricted means and covariances, with the fit's divisor."""
+        sample, space = self._sample, Space(*self._sample.shape)
+        if not sample.complete:
+            free = assemble(space, known_means(space, self._state["centered"]))
+            return constrained.fit(free, sample, self._stopping, self._point)[:2]
+        means = sample.means * (not self._state["centered"])
+        return means, sample.covariances(means)
+
+    def _standardized_residuals(self) -> Array:
+        """Return sample minus fitted covariances over their error; NaN where that is zero."""
+        sample, fitted = self._sample, self._moments()[1]
+        together = sample.by_group(sample.weights[:, None, None] * outer(sample.observed))
+        free = (outer(diagonal(fitted)) + fitted**2) / np.where(together > 0, together, np.nan)
+        variances = free - self.standard_errors()[self._covariance_name] ** 2
+        # With gaps that difference is only approximate, so the cautious `free` is used.
+        variances = (
+            np.where(variances > 1e-6 * free, variances, np.nan) if sample.complete else free
+        )
+        return np.asarray((self._sample_moments()[1] - fitted) / np.sqrt(variances))
 
     def _sizes_and_notes(self) -> tuple[dict[str, str], list[str]]:
         sample = self._sample

@@ -185,6 +185,12 @@ class Jacobian:
         return sparse.csr_array(sparse.diags_array(steps) @ self.transposed)
 
 
+def known_means(space: Space, centered: bool) -> list[Restriction]:
+    """Return the restriction that fixes the means at zero, if they are `centered`."""
+    zero = Ties(np.full(space.k * space.p, FIXED))
+    return [Restriction("assume_centered", "mean", zero)] if centered else []
+
+
 def assemble(
     space: Space,
     restrictions: Sequence[Restriction],

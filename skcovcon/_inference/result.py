@@ -6,8 +6,8 @@ from .._core.linalg import Array
 
 STATISTIC_NAMES = {"lr": "Likelihood ratio", "wald": "Wald", "score": "Score"}
 _CALIBRATION_NAMES = {
-    "exact": "exact distribution",
-    "chi2": "chi-square approximation",
+    "exact": "exact",
+    "chi2": "chi2, the large-sample chi-square law",
     "bootstrap": "parametric bootstrap",
     "robust": "robust resampling of the rows",
 }
@@ -68,13 +68,13 @@ class TestResult:
     def __repr__(self) -> str:
         """State the hypothesis, the statistic, the p-value and how it was found."""
         pvalue = f"{self.pvalue:.4g}"
-        basis = f"{self.calibration} ({_CALIBRATION_NAMES[self.calibration]}"
+        basis = _CALIBRATION_NAMES[self.calibration]
         if self.n_resamples:
             pvalue += f" (simulation error {self.simulation_error:.2g})"
             basis += f", {self.n_resamples} draws" + f", {self.n_failed} failed" * bool(
                 self.n_failed
             )
-        basis += f"; {self.detail})" if self.detail else ")"
+        basis += f": {self.detail}" if self.detail else ""
         return (
             f"{STATISTIC_NAMES[self.statistic_name]} test of {self.hypothesis}\n"
             f"  statistic    {self.statistic:.4f} on {self.df} df\n"

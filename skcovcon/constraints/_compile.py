@@ -4,11 +4,8 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
-import numpy as np
-
-from .._core.model import Model, Restriction, Space, assemble
+from .._core.model import Model, Restriction, assemble, known_means
 from .._core.outcome import InfeasibleError
-from .._core.structures import FIXED, Ties
 from ._base import Constraint, NamedConstraint
 from ._context import Context
 from ._groups import (
@@ -56,12 +53,6 @@ def as_list(constraints: Constraints) -> list[Constraint]:
 def describe(constraints: Sequence[Constraint]) -> str:
     """Name the constraints, for a message."""
     return " and ".join(map(str, constraints)) or "no constraint"
-
-
-def known_means(space: Space, centered: bool) -> list[Restriction]:
-    """Return the restriction that fixes the means at zero, if they are `centered`."""
-    zero = Ties(np.full(space.k * space.p, FIXED))
-    return [Restriction("assume_centered", "mean", zero)] if centered else []
 
 
 def build_model(constraints: Sequence[Constraint], context: Context, centered: bool) -> Model:
