@@ -9,15 +9,15 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch, Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from ._core.outcome import Convergence, Stopping, TooLargeError
 from ._inference.delta import BOUNDARY_NOTE
 from ._inference.fingerprint import Fingerprint
-from ._inference.summary import Estimates, Summary
+from ._inference.summary import Estimates, Summary, axis_labels
 from ._input.alerts import warn
 from ._input.parameters import check_confidence, read_stopping
-from ._input.table import Names
+from ._input.table import Names, register
 
 # The layout of `_state` in a pickle. A change needs a migration in `__setstate__`.
 STATE_FORMAT = 1
@@ -44,7 +44,7 @@ def warn_unless_converged(name: str, convergence: Convergence, stopping: Stoppin
             else "No step improves the fit; raise tol"
         )
         warn(
-            f"{name} did not converge in {convergence.n_iter} iterations: the optimality gap is "
+            f"{name} did not converge by iteration {convergence.n_iter}: the optimality gap is "
             f"{convergence.gap:.2e} (tol={stopping.tol:g}), and the remaining constraint "
             f"violation is {convergence.violation:.2e}. {advice}.",
             ConvergenceWarning,
@@ -55,6 +55,7 @@ class LabelledEstimator(BaseEstimator):
     """An estimator whose fitted arrays can be had with their labels."""
 
     n_features_in_: int
+    _labels: Names
     _needs_y = False
 
     def __sklearn_tags__(self) -> Tags:
@@ -69,23 +70,24 @@ class LabelledEstimator(BaseEstimator):
         raise NotImplementedError
 
     @property
-    def _names(self) -> list[str] | None:
-        names = getattr(self, "feature_names_in_", None)
-        return None if names is None else list(names)
-
-    @property
     def _columns(self) -> list[Any]:
         """The columns of X as messages name them."""
-        return self._names or list(range(self.n_features_in_))
+        return list(self._labels or range(self.n_features_in_))
 
     @property
     def _variables(self) -> pd.Index:
         """The columns of X as frames label them."""
-        return pd.Index(self._names or [f"x{each}" for each in range(self.n_features_in_)])
+        return axis_labels(self._labels, self.n_features_in_, "x")
+
+    def _warn_if_no_means(self) -> None:
+        if not getattr(self, "_state", {}).get("has_means", True):
+            warn(
+                "The Moments had no mean, so rows are measured from zero. Centre them, "
+                "or pass mean=."
+            )
 
     def _register_names(self, names: Names, p: int) -> None:
-        empty = np.empty((0, p)) if names is None else pd.DataFrame(np.empty((0, p)), columns=names)
-        validate_data(self, empty, skip_check_array=True)
+        register(self, pd.DataFrame(np.zeros((1, p)), columns=names), reset=True)
 
     def to_frame(self, name: str | None = None) -> pd.DataFrame:
         """Return a fitted array as a labelled DataFrame.
@@ -212,6 +214,10 @@ class LikelihoodEstimator(LabelledEstimator):
             name: np.array(list(each.values())) if isinstance(each, dict) else each
             for name, each in errors.items()
         }
+        if not self._state.get("has_means", True):
+            errors = {
+                name: each for name, each in errors.items() if name not in ("location", "means")
+            }
         rows = pd.concat(
             [estimates[name].to_rows(name, each, level) for name, each in errors.items()]
         )
@@ -222,12 +228,11 @@ class LikelihoodEstimator(LabelledEstimator):
             notes.append(
                 "The fit did not converge, so these are not the maximum-likelihood estimates."
             )
-        notes.append(
-            f"lower and upper bound large-sample {100 * level:g}% Wald confidence intervals."
-        )
-        likelihood = (
-            "Restricted log-likelihood" if self._fingerprint.mean_model.size else "Log-likelihood"
-        )
+        notes.append(f"The intervals are large-sample {100 * level:g}% Wald confidence intervals.")
+        likelihood = "Log-likelihood"
+        if self._fingerprint.mean_model.size:
+            reml = self._state["method"] == "reml"
+            likelihood = "Restricted log-likelihood" if reml else "Log-likelihood of contrasts"
         facts = {
             "Method": self._state["method"].upper(),
             "Rows": f"{self._fingerprint.n_rows:.10g}",

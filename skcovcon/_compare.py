@@ -50,4 +50,4 @@ def compare(models: Mapping[str, LikelihoodEstimator]) -> pd.DataFrame:
         )
     columns = ["log_likelihood", "n_parameters", "aic", "bic"]
     rows = [[getattr(model, f"{column}_") for column in columns] for model in models.values()]
-    return pd.DataFrame(rows, pd.Index(list(models), name="model"), columns)
+    return pd.DataFrame(rows, pd.Index(list(models), name="model", tupleize_cols=False), columns)

@@ -1,19 +1,22 @@
 """The Gaussian classifier, on any estimator of the groups' covariances."""
 
-from typing import Self
+from collections.abc import Mapping
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 from sklearn.base import BaseEstimator, ClassifierMixin, clone
-from sklearn.utils import Tags, column_or_1d, get_tags
+from sklearn.exceptions import DataConversionWarning
+from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
 from ._base import all_or_nothing
 from ._core.gaussian import row_deviances
 from ._core.linalg import Array
 from ._grouped import GroupEstimator
+from ._input.alerts import warn
 from ._input.labels import encode, lookup, single_column
 from ._input.table import (
     as_numbers,
@@ -22,6 +25,7 @@ from ._input.table import (
     check_finite,
     column_labels,
     companion,
+    is_one_dimensional,
     register,
     require_target,
 )
@@ -41,7 +45,8 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         ``ProportionalCovariance()``. With ``missing="ml"``, rows with gaps are fitted and
         classified by their observed values.
     priors : array-like of shape (k,), default=None
-        The class probabilities, in the order of `classes_`. None uses their frequencies.
+        The class probabilities: in the order of `classes_`, or a Series or dict by class.
+        None uses their frequencies.
 
     Attributes
     ----------
@@ -94,13 +99,18 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
                 )
             require_target(self, y, "the class of each row")
             table = as_table(register(self, X, reset=True))
-            labels = y if isinstance(y, pd.Series) else column_or_1d(y, warn=True)
-            if labels.dtype.kind == "f" and (np.asarray(labels)[np.isfinite(labels)] % 1).any():
+            labels = single_column(companion(table, y, "y"), "y")
+            if not is_one_dimensional(y):
+                warn(
+                    "A column-vector y was passed when a 1d array was expected.",
+                    DataConversionWarning,
+                )
+            if labels.dtype.kind == "f" and (encode(labels, "y").levels % 1).any():
                 raise ValueError("Unknown label type: continuous. y must hold class labels.")
             estimator = (
                 ProportionalCovariance() if self.estimator is None else clone(self.estimator)
             )
-            self.estimator_ = estimator.fit(table, labels)
+            self.estimator_ = estimator.fit(table, getattr(labels, "array", labels))
             self.classes_ = self.estimator_.classes_
             if len(self.classes_) < 2:
                 raise ValueError("y has only one class; a classifier needs two or more.")
@@ -110,9 +120,12 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
     def _priors(self) -> Array:
         sample = self.estimator_._sample
         counts = sample.by_group(sample.counts)
-        priors: Array = (
-            counts / counts.sum() if self.priors is None else np.array(self.priors, dtype=float)
-        )
+        if self.priors is None:
+            return np.asarray(counts / counts.sum())
+        given: Any = pd.Series(self.priors) if isinstance(self.priors, Mapping) else self.priors
+        priors = np.array(given, dtype=float)
+        if isinstance(given, pd.Series) and len(given) == len(counts):
+            priors[lookup(given.index, self.classes_, "priors")] = given
         if priors.shape != counts.shape or (priors < 0).any() or not np.isclose(priors.sum(), 1):
             raise ValueError(
                 f"priors must be {len(counts)} probabilities that sum to 1, not {self.priors!r}."
@@ -193,7 +206,9 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         predicted = self.predict_log_proba(X).argmax(axis=1)
         require_target(self, y, "the class of each row")
         levels, codes = encode(single_column(companion(as_table(X), y, "y"), "y"), "y")
-        weights = None if sample_weight is None else as_weights(sample_weight, len(codes))
+        weights = None if sample_weight is None else as_weights(sample_weight, as_table(X))
+        if weights is not None and not weights.any():
+            raise ValueError("Every sample_weight is zero.")
         return float(
             np.average(lookup(levels, self.classes_, "y")[codes] == predicted, weights=weights)
         )

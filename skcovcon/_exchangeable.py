@@ -31,7 +31,18 @@ from ._input.clusters import (
 from ._input.diagnosis import warn_if_collinear
 from ._input.labels import encode, positions, warn_of_lookalikes
 from ._input.parameters import check_option
-from ._input.table import as_table, header, is_one_dimensional, names_of, register, require_target
+from ._input.table import (
+    as_table,
+    as_weights,
+    check_distinct,
+    companion,
+    finite_numbers,
+    header,
+    is_one_dimensional,
+    names_of,
+    register,
+    require_target,
+)
 
 
 class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
@@ -146,13 +157,17 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
             check_option(self.fit_intercept, "fit_intercept", (False, True))
             require_target(self, y, "the responses")
             table = register(self, X, reset=True)
+            responses = header(y)
+            check_distinct(responses, "y")
+            if not responses.shape[1]:
+                raise ValueError("y has no columns.")
             position = cluster_position(self.cluster, self._columns)
             levels, cells = read_clusters(table, y, groups, position)
             warn_of_lookalikes(levels[CLUSTER], "the cluster id")
             self._state.update(
                 position=position,
-                responses=names_of(header(y)),
-                q=header(y).shape[1],
+                responses=names_of(responses),
+                q=responses.shape[1],
                 flat=is_one_dimensional(y),
                 intercept=bool(self.fit_intercept),
                 sizes=(len(cells.counts), float(cells.counts.min()), float(cells.counts.max())),
@@ -202,7 +217,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
     def _solve(self, regression: Regression[Strata], stopping: Stopping) -> ComponentFit:
         data, q = regression.data, regression.n_responses
         reason = exact_fit_reason(regression, list(self._state["responses"] or range(q)))
-        warn_if_collinear(regression, "predictors")
+        warn_if_collinear(regression, list(self._predictors), "predictors")
         self._state["bounded"] = False
         if reason:
             self._state["degenerate"] = reason
@@ -249,6 +264,31 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
         table = as_table(register(self, X, reset=False))
         return self._shaped(self._means(read_predictors(table, self._state["position"])))
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the R² of `predict`, averaged over the responses.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : array-like of shape (n_samples,) or (n_samples, q)
+            The responses; named ones may be in any order.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+        """
+        from sklearn.metrics import r2_score  # Slow to import, and needed only here.
+
+        predicted, table = self.predict(X), as_table(X)
+        require_target(self, y, "the responses")
+        responses = self._in_fitted_order(finite_numbers(companion(table, y, "y"), "y"), y)
+        weights = None if sample_weight is None else as_weights(sample_weight, table)
+        return float(r2_score(responses, predicted, sample_weight=weights))
+
     def predict_conditional(
         self,
         X: ArrayLike,
@@ -284,6 +324,10 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
             X, np.zeros((len(as_table(X)), self._state["q"])), groups
         )
         wanted, codes = encode(clusters, CLUSTER)
+        if isinstance(wanted[0], str) != isinstance(levels[0], str):
+            raise ValueError(
+                "The cluster ids are text in one set of sites but not in the other. Use one type."
+            )
         known = positions(wanted, levels)[codes]
         try:
             shifts = conditional_shifts(

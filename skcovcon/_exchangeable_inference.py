@@ -22,7 +22,7 @@ from ._inference.fingerprint import check_same_rows
 from ._inference.regression_tests import CoefficientTest, sandwich_covariance
 from ._inference.resampling import Simulator
 from ._inference.result import TestResult
-from ._inference.summary import Estimates
+from ._inference.summary import Estimates, axis_labels
 from ._input.alerts import listing
 from ._input.clusters import (
     CLUSTER,
@@ -31,7 +31,7 @@ from ._input.clusters import (
     feature_positions,
 )
 from ._input.labels import encode
-from ._input.moments import align
+from ._input.names import align
 from ._input.table import as_table, header, names_of, register, require_target
 
 ONE_CLUSTER = (
@@ -59,9 +59,7 @@ class RegressionInference(LikelihoodEstimator):
 
     @property
     def _responses(self) -> pd.Index:
-        return pd.Index(
-            self._state["responses"] or [f"y{each}" for each in range(self._state["q"])]
-        )
+        return axis_labels(self._state["responses"], self._state["q"], "y")
 
     @property
     def _predictors(self) -> pd.Index:
@@ -98,11 +96,15 @@ class RegressionInference(LikelihoodEstimator):
         require_target(self, y, "the responses")
         if not self._single and self._state["position"] is None and groups is None:
             raise ValueError("The model was fitted with groups=, so pass the cluster ids here too.")
-        rows, q = clustered_rows(table, y, groups, self._state["position"]), self._state["q"]
-        if rows.responses.shape[1] != q:
-            raise ValueError(f"y has {rows.responses.shape[1]} columns, but had {q} in fitting.")
-        order = align(names_of(header(y)), self._state["responses"], q, "y")
-        return rows._replace(responses=rows.responses[:, order])
+        rows = clustered_rows(table, y, groups, self._state["position"])
+        return rows._replace(responses=self._in_fitted_order(rows.responses, y))
+
+    def _in_fitted_order(self, responses: Array, y: Any) -> Array:
+        q = self._state["q"]
+        if responses.shape[1] != q:
+            raise ValueError(f"y has {responses.shape[1]} columns, but had {q} in fitting.")
+        names = names_of(header(y)) if q > 1 else None
+        return responses[:, align(names, self._state["responses"], q, "y")]
 
     def _rows_again(
         self, regression: Regression[Strata], X: Any, y: Any, groups: Any

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
@@ -61,6 +62,11 @@ class GaussianEstimator(LikelihoodEstimator):
         sample = sample._replace(restricted=self.method == "reml" and not centered)
         if sample.restricted and not sample.complete:
             raise ValueError("REML is not defined with missing values here. Use method='ml'.")
+        if sample.restricted and sample.scatter[sample.dof < 1e-9].any():
+            raise ValueError(
+                f"There are {sample.counts.min():g} rows in all, which leaves REML no degrees of "
+                "freedom. Weights are frequencies: do not normalise sample_weight to sum to 1."
+            )
         for group, seen in enumerate(sample.by_group(sample.observed.astype(int))):
             if not seen.all():
                 absent = marked_columns(self._columns, seen == 0)
@@ -191,10 +197,14 @@ class GaussianEstimator(LikelihoodEstimator):
         sample = self._sample
         sizes = {"Variables": str(self.n_features_in_)}
         if self._classes is not None:
-            counts = zip(self._classes[:12], sample.by_group(sample.counts), strict=False)
+            counts = zip(
+                pd.Index(self._classes[:12], tupleize_cols=False),
+                sample.by_group(sample.counts),
+                strict=False,
+            )
             more = f", ... ({len(self._classes)} in all)" * (len(self._classes) > 12)
-            sizes["Groups"] = ", ".join(f"{label} ({count:g})" for label, count in counts) + more
+            sizes["Groups"] = ", ".join(f"{label} ({count:.10g})" for label, count in counts) + more
         if not sample.complete:
             sizes["Missing values"] = f"{sample.counts @ (~sample.observed).sum(axis=1):g}"
-        no_means = ["The summary had no mean, so the mean is reported as zero."]
+        no_means = ["The summary had no mean, so none is estimated."]
         return sizes, [] if self._state["has_means"] else no_means

@@ -101,6 +101,7 @@ class GroupEstimator(GaussianEstimator):
         table = register(self, X, reset=False)
         require_target(self, y, "the group label of each row")
         classes, sample = read_groups(table, y, sample_weight, self._nan_advice())
+        self._warn_if_no_means()
         groups = lookup(classes, self.classes_, "y")
         return mean_log_likelihood(sample, self.means_[groups], self.covariances_[groups])
 

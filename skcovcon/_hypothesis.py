@@ -1,9 +1,11 @@
 """Fitting and testing under equality constraints, for one population or several groups."""
 
+import re
 from copy import deepcopy
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from ._core import constrained
 from ._core.asymptotics import contains
@@ -35,8 +37,41 @@ def nan_advice(missing: str) -> str | None:
 class HypothesisEstimator(GaussianEstimator):
     """An estimator whose model is a list of equality constraints."""
 
+    def _listed(self) -> dict[str, Constraint]:
+        """Return the members of a list of constraints, under the names that a search uses."""
+        members = getattr(self, "constraints", None)
+        members = members if isinstance(members, list | tuple) else []
+        return {
+            f"constraints__{i}": each
+            for i, each in enumerate(members)
+            if isinstance(each, Constraint)
+        }
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters; those in a list are named like ``constraints__0__bandwidth``."""
+        params: dict[str, Any] = BaseEstimator.get_params(self, deep)
+        for prefix, member in self._listed().items() if deep else ():
+            params |= {
+                f"{prefix}__{name}": value
+                for name, value in BaseEstimator.get_params(member).items()
+            }
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set the parameters, under the names that `get_params` gives, and return self."""
+        listed = {
+            key: params.pop(key) for key in list(params) if re.match(r"constraints__\d+__", key)
+        }
+        BaseEstimator.set_params(self, **params)
+        for key, value in listed.items():
+            _, position, name = key.split("__", 2)
+            if f"constraints__{position}" not in self._listed():
+                raise ValueError(f"Invalid parameter {key!r}: constraints has no such member.")
+            BaseEstimator.set_params(self._listed()[f"constraints__{position}"], **{name: value})
+        return self
+
     def _build(self, constraints: list[Constraint], centered: bool | None = None) -> Model:
-        context = Context(self._sample, self._names, grouped=self._classes is not None)
+        context = Context(self._sample, self._labels, grouped=self._classes is not None)
         return build_model(
             constraints, context, self._state["centered"] if centered is None else centered
         )
@@ -102,6 +137,12 @@ class HypothesisEstimator(GaussianEstimator):
         except UnidentifiedError as error:
             raise self._never_together(error) from None
         require_convergence(fit.convergence)
+        if sample.complete and (sample.dof + self._state["centered"] < sample.shape[1]).any():
+            raise ValueError(
+                "There are too few rows to test: "
+                f"{sample.counts.min():g} cannot give a covariance of "
+                f"rank {sample.shape[1]}. Check n_samples, or that sample_weight counts rows."
+            )
         return fit
 
     def _larger_model(self, against: Any) -> Model:

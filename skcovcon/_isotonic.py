@@ -65,7 +65,7 @@ def lowner_isotonic(
     check_option(loss, "loss", ("likelihood", "squares"))
     stopping = read_stopping(tol, max_iter, verbose)
     stack: Any = covariances
-    if not len(stack) or np.ndim(stack[0]) != 2:
+    if not isinstance(stack, Sequence | np.ndarray) or not len(stack) or np.ndim(stack[0]) != 2:
         raise ValueError("covariances must be a stack of matrices, of shape (k, p, p).")
     matrices, _ = read_covariances(
         {f"Matrix {i}": each for i, each in enumerate(stack)}, loss == "likelihood"

@@ -153,7 +153,7 @@ class LownerOrderedREML(ComponentInference):
             self.coef_names_ = np.array(design.predictors, dtype=object)
             regression = self._regression()
             check_not_confounded(cells, regression.basis.combinations, list(formula.terms))
-            warn_if_collinear(regression, "fixed effects")
+            warn_if_collinear(regression, design.predictors, "fixed effects")
             self._solve(regression, [*formula.terms, RESIDUAL], stopping)
         return self
 

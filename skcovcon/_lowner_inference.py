@@ -237,7 +237,7 @@ class ComponentInference(LikelihoodEstimator):
 
     def _describe(self) -> tuple[str, dict[str, str], list[str]]:
         p, members = self.n_features_in_, self._state.get("members", {})
-        title = f"variance components of {' + '.join(self.ranks_)}"
+        title = f"variance components of {' + '.join(map(str, self.ranks_))}"
         if len(self.coef_names_):
             title += f", with fixed effects of {', '.join(self._state['formula']['fixed'])}"
         sizes = {"Responses": str(p)}

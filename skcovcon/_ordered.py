@@ -23,6 +23,7 @@ from ._inference.result import TestResult
 from ._input.alerts import quote
 from ._input.labels import positions, read_order
 from ._input.parameters import check_option
+from ._input.table import header
 
 
 class OrderedCovariance(GroupEstimator):
@@ -98,10 +99,10 @@ class OrderedCovariance(GroupEstimator):
         self.verbose = verbose
 
     def _note_labels(self, y: Any) -> None:
-        kinds = y.dtypes if isinstance(y, pd.DataFrame) else [getattr(y, "dtype", None)]
-        for kind in kinds:
-            if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
-                self._state["categories"] = np.asarray(kind.categories)
+        columns = header(y)
+        kind = columns.dtypes.iloc[0] if isinstance(columns, pd.DataFrame) else None
+        if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
+            self._state["categories"] = np.asarray(kind.categories)
 
     @property
     def _order(self) -> Order:
@@ -110,6 +111,8 @@ class OrderedCovariance(GroupEstimator):
     def _solve(self, sample: Sample, stopping: Stopping) -> tuple[Array, Array]:
         if self.order is None:
             chain = positions(self._state.get("categories", self.classes_), self.classes_)
+            if (chain >= 0).sum() < len(self.classes_):
+                raise ValueError("The order of y's categories is not known. Pass it as order=.")
             self._state["pairs"] = np.array(list(pairwise(chain[chain >= 0])), dtype=int).reshape(
                 -1, 2
             )
@@ -146,7 +149,7 @@ class OrderedCovariance(GroupEstimator):
 
     def _order_in_words(self) -> str:
         pairs = self.classes_[self._state["pairs"]]
-        return ", ".join(f"{quote(low)} <= {quote(high)}" for low, high in pairs) or "no order"
+        return ", ".join(f"{quote(low)} <= {quote(high)}" for low, high in pairs) or "of no pair"
 
     def _describe(self) -> tuple[str, dict[str, str], list[str]]:
         return (

@@ -11,6 +11,7 @@ from ._core.gaussian import Likelihood, Sample
 from ._core.linalg import Array, Cholesky, generalized_inverse
 from ._inference.summary import Estimates
 from ._input.groups import read_groups
+from ._input.names import in_order
 from ._input.parameters import check_option
 from ._input.table import as_table, finite_numbers, register
 
@@ -63,6 +64,7 @@ class PopulationEstimator(LabelledEstimator):
         sample = read_groups(
             register(self, X, reset=False), None, sample_weight, self._nan_advice()
         ).sample
+        self._warn_if_no_means()
         if self._singular:
             return -np.inf
         return mean_log_likelihood(sample, self.location_[None], self.covariance_[None])
@@ -81,6 +83,7 @@ class PopulationEstimator(LabelledEstimator):
             The squared distances.
         """
         check_is_fitted(self)
+        self._warn_if_no_means()
         deviations = finite_numbers(as_table(register(self, X, reset=False))) - self.location_
         return np.asarray(np.einsum("ij,ij->i", deviations @ self.precision_, deviations))
 
@@ -111,7 +114,9 @@ class PopulationEstimator(LabelledEstimator):
         """
         check_is_fitted(self)
         check_option(norm, "norm", ("frobenius", "spectral"))
-        other = finite_numbers(as_table(comp_cov, "comp_cov"), "comp_cov")
+        other = finite_numbers(
+            as_table(in_order(comp_cov, self._labels, "comp_cov"), "comp_cov"), "comp_cov"
+        )
         if other.shape != self.covariance_.shape:
             raise ValueError(f"comp_cov has shape {other.shape}, not {self.covariance_.shape}.")
         error = np.linalg.norm(other - self.covariance_, 2 if norm == "spectral" else None) ** 2

@@ -6,12 +6,14 @@ from typing import Any, Self
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.utils import get_tags
 
 from ._base import all_or_nothing
 from ._constrained import ConstrainedCovariance
 from ._core.linalg import Array, is_positive_definite, is_singular
 from ._core.reduction import row_moments
-from ._core.shrinkage import Fold, best_weight
+from ._core.shrinkage import LEAST_WEIGHT, Fold, best_weight
+from ._input.alerts import warn
 from ._input.diagnosis import singularity
 from ._input.table import as_table, finite_numbers, register
 from ._population import PopulationEstimator
@@ -91,22 +93,32 @@ class StructuredShrinkage(PopulationEstimator):
             covariance = (
                 1 - self.shrinkage_
             ) * scatter / count + self.shrinkage_ * self.target_.covariance_
-            if self.shrinkage_ < 1e-6 and is_singular(covariance):
+            if self.shrinkage_ < LEAST_WEIGHT and is_singular(covariance):
                 reason = singularity(covariance, count - 1, self._columns)
                 raise ValueError(
                     f"shrinkage={self.shrinkage_:g} leaves the covariance singular: {reason}."
+                )
+            if weight == "cv" and self.shrinkage_ == LEAST_WEIGHT:
+                warn(
+                    "The held-out likelihood grows without bound as the shrinkage falls, "
+                    "so it was set to "
+                    f"{LEAST_WEIGHT:g}. Columns are collinear or constant, or rows are repeated."
                 )
             self._store(mean, covariance)
         return self
 
     def _fit_target(self, rows: Array) -> Any:
-        if self.target is not None and not hasattr(self.target, "fit"):
+        given = self.target is not None
+        if given and (
+            not hasattr(self.target, "fit") or get_tags(self.target).target_tags.required
+        ):
             raise ValueError(
-                f"target must be a covariance estimator, not {self.target!r}. Wrap a constraint "
+                f"target must be an estimator of one covariance, not {self.target!r}. "
+                "Wrap a constraint "
                 "in ConstrainedCovariance."
             )
         target = ConstrainedCovariance("diagonal") if self.target is None else clone(self.target)
-        target.fit(rows if self._names is None else pd.DataFrame(rows, columns=self._names))
+        target.fit(rows if self._labels is None else pd.DataFrame(rows, columns=self._labels))
         if not hasattr(target, "covariance_") or not is_positive_definite(target.covariance_):
             raise ValueError(f"The target {target!r} gave no positive definite covariance_.")
         return target
@@ -133,4 +145,6 @@ class StructuredShrinkage(PopulationEstimator):
             folds.append(
                 Fold.of(target, scatter / count, deviations.T @ deviations, len(deviations))
             )
+        if not folds:
+            raise ValueError("cv gave no splits; a generator of them can be used only once.")
         return folds

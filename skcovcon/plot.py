@@ -375,9 +375,8 @@ class NullDistributionDisplay:
             bars = ax.hist(draws, bins=min(40, len(draws)), density=True, color="0.75")[2]
             shown[f"{len(draws)} {result.calibration} draws"] = bars[0]
         if self.chi2 or result.calibration == "chi2":
-            grid = np.linspace(
-                *special.chdtri(result.df, [0.999 if result.df > 1 else 0.8, 1e-4]), 300
-            )
+            ends = special.chdtri(result.df, [0.999 if result.df > 1 else 0.8, 1e-4])
+            grid = np.linspace(ends[0], ends[1], 300)
             half = result.df / 2
             density = (
                 np.exp(special.xlogy(half - 1, grid / 2) - grid / 2 - special.gammaln(half)) / 2

@@ -227,7 +227,7 @@ def test_long_frames_are_reduced_in_slices(rng):
 
 
 def test_problems_that_are_too_large_are_refused_with_the_limit(rng):
-    with pytest.raises(ValueError, match="9,000 columns, and the limit is 8,000"):
+    with pytest.raises(ValueError, match="9,000 columns, and the limit is 5,000"):
         ConstrainedCovariance("diagonal").fit(np.zeros((3, 9000)))
     with pytest.raises(ValueError, match="too large.*limit is 8,000"):
         skcovcon.LownerOrderedREML().fit(
@@ -299,3 +299,60 @@ def test_bad_summaries(arguments, message):
 def test_moments_without_means_do_not_merge():
     with pytest.raises(ValueError, match="only if each has its mean"):
         Moments(np.eye(2), 5) + Moments(np.eye(2), 5)
+
+
+def test_integer_labels_are_kept_and_aligned():
+    ages = ROWS.set_axis([8, 10, 12], axis=1)
+    model = ConstrainedCovariance(skcovcon.constraints.Zeros([(8, 12)])).fit(ages)
+    assert model.to_frame().loc[8, 12] == 0
+    assert_allclose(
+        (Moments.from_data(ages) + Moments.from_data(ages[[12, 8, 10]])).mean, ages.mean()
+    )
+    with pytest.raises(ValueError, match="order of the fit"):
+        model.score(ages[[12, 8, 10]])
+    with pytest.warns(UserWarning, match="taken as a position"):
+        ConstrainedCovariance(skcovcon.constraints.Zeros([(1, 2)])).fit(
+            ROWS.set_axis([1, 2, 3], axis=1)
+        )
+
+
+def test_labelled_arguments_are_matched_by_label():
+    backward = ROWS.iloc[:, ::-1]
+    assert_allclose(Moments(ROWS.cov(), 86, backward.describe().loc[["mean"]]).mean, ROWS.mean())
+    assert ConstrainedCovariance(method="reml").fit(ROWS).error_norm(backward.cov()) < 1e-20
+    times = [pd.Series({"x2": 3, "x0": 0, "x1": 1}), [0, 1, 3]]
+    assert (
+        len(
+            {
+                ConstrainedCovariance(skcovcon.constraints.AR1(times=each)).fit(ROWS).aic_
+                for each in times
+            }
+        )
+        == 1
+    )
+    regressor = ExchangeableGLM().fit(PREDICTOR, ROWS, LABELS)
+    assert regressor.score(PREDICTOR, backward) == regressor.score(PREDICTOR, ROWS)
+    classifier = skcovcon.StructuredDiscriminantAnalysis(priors=LABELS.value_counts(normalize=True))
+    assert_allclose(classifier.fit(ROWS, LABELS).priors_, np.bincount(LABELS) / len(LABELS))
+    with pytest.warns(UserWarning, match="sample_weight have the same index"):
+        ConstrainedCovariance().fit(ROWS, sample_weight=LABELS[::-1])
+
+
+def test_weights_that_are_not_frequencies():
+    with pytest.raises(ValueError, match="do not normalise"):
+        ConstrainedCovariance("toeplitz", method="reml").fit(ROWS, sample_weight=1 / len(ROWS))
+    with pytest.raises(ValueError, match="counts rows"):
+        ConstrainedCovariance("toeplitz").fit(ROWS, sample_weight=1 / len(ROWS)).test()
+
+
+def test_blank_cells_are_missing_values():
+    gaps = ROWS.mask(ROWS > 30)
+    model = ConstrainedCovariance(missing="ml")
+    assert clone(model).fit(gaps.astype(str).mask(gaps.isna(), " ")).aic_ == pytest.approx(
+        model.fit(gaps).aic_
+    )
+
+
+def test_scoring_without_a_mean_warns():
+    with pytest.warns(UserWarning, match="measured from zero"):
+        ConstrainedCovariance().fit_moments(Moments(ROWS.cov(), 86)).score(ROWS)

@@ -99,3 +99,9 @@ def test_log_probabilities_stay_finite_far_from_the_data():
     logs = StructuredDiscriminantAnalysis(OrderedCovariance()).fit(X, y).predict_log_proba(X * 1e4)
     assert np.isfinite(logs).all()
     assert logs.min() < -1e6
+
+
+def test_collinear_columns_get_the_least_weight_and_a_warning(rng):
+    with pytest.warns(UserWarning, match="grows without bound"):
+        model = StructuredShrinkage().fit(rng.dirichlet(np.ones(6), 40))
+    assert np.linalg.eigvalsh(model.covariance_)[0] > 1e-9

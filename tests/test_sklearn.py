@@ -40,6 +40,7 @@ VARIANTS = [
 # The checks feed singular data, exact fits and no cluster id.
 expected_warnings = pytest.mark.filterwarnings(
     "ignore:The likelihood has no maximum",
+    "ignore:The held-out likelihood grows",
     "ignore:No cluster id was given",
     "ignore:The predictors are collinear",
 )
@@ -87,6 +88,9 @@ def test_grid_search_reaches_into_a_constraint(rng):
     moving_average = noise[:, 2:] + noise[:, 1:-1] + noise[:, :-2]
     search = GridSearchCV(ConstrainedCovariance(Banded(0)), {"constraints__bandwidth": range(6)})
     assert search.fit(moving_average).best_params_ == {"constraints__bandwidth": 2}
+    listed = ConstrainedCovariance(["toeplitz", Banded(0)])
+    search = GridSearchCV(listed, {"constraints__1__bandwidth": range(3)}).fit(moving_average)
+    assert search.best_estimator_.get_params()["constraints__1__bandwidth"] == 2
 
 
 @pytest.mark.parametrize("way", ["column", "routing"])

@@ -109,6 +109,7 @@ class Basis(NamedTuple):
     combinations: Array  # (predictors, rank): the basis in terms of the predictors
     coordinates: Array  # (rank, predictors): the predictors in terms of the basis
     log_determinant: float  # of the cross-products of the independent predictors
+    independent: Array  # (predictors,), False where earlier predictors determine one
 
 
 def predictor_basis(data: MixedData) -> Basis:
@@ -123,7 +124,9 @@ def predictor_basis(data: MixedData) -> Basis:
         idle = np.delete(np.eye(data.n_fixed) - combinations @ coordinates, kept, axis=1)
         idle = np.linalg.qr(idle)[0]
         combinations -= idle @ (idle.T @ combinations)
-    return Basis(combinations, coordinates, 2 * float(np.log(np.abs(upper.diagonal())).sum()))
+    log_determinant = 2 * float(np.log(np.abs(upper.diagonal())).sum())
+    independent = np.bincount(kept, minlength=data.n_fixed) > 0
+    return Basis(combinations, coordinates, log_determinant, independent)
 
 
 def wald_form(coef: Array, covariance: Array, contrasts: Array) -> float:

@@ -46,6 +46,8 @@ class TooLargeError(ValueError):
 # largest working array (1.6 GB). Solvers hold a few of either at a time.
 MAX_ORDER = 8_000
 MAX_ENTRIES = 200_000_000
+# A constrained fit holds some 35 matrices of this order (7 GB).
+MAX_COLUMNS = 5_000
 
 
 def check_size(size: float, limit: int, what: str, advice: str) -> None:

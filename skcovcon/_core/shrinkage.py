@@ -8,6 +8,9 @@ from scipy import optimize
 
 from .linalg import RANK_TOLERANCE, Array, Cholesky
 
+# The least weight tried when a sample is singular, so that the result is not.
+LEAST_WEIGHT = 1e-6
+
 
 class Fold(NamedTuple):
     """One split, in the basis where the target is the identity and the sample diagonal."""
@@ -29,8 +32,6 @@ class Fold(NamedTuple):
     def deviance(self, weight: float) -> float:
         """Return the held-out deviance, up to a constant."""
         shrunk = (1 - weight) * self.variances + weight
-        if shrunk[0] <= 0:
-            return np.inf
         return float(self.n_rows * np.log(shrunk).sum() + (self.squares / shrunk).sum())
 
 
@@ -40,7 +41,8 @@ def best_weight(folds: Sequence[Fold]) -> float:
     def loss(weight: float) -> float:
         return sum(fold.deviance(weight) for fold in folds)
 
-    grid = np.concatenate([[0.0], np.geomspace(1e-8, 0.02, 30), np.linspace(0.04, 1, 49)])
+    grid = np.concatenate([np.geomspace(LEAST_WEIGHT, 0.02, 25), np.linspace(0.04, 1, 49)])
+    grid = np.append(0.0, grid) if all(fold.variances.all() for fold in folds) else grid
     best = int(np.argmin([loss(weight) for weight in grid]))
     low, high = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
     refined = optimize.minimize_scalar(loss, bounds=(low, high), options={"xatol": 1e-7 * high})

@@ -23,6 +23,16 @@ def wald_interval(estimate: Array, standard_error: Array, level: float) -> tuple
 
 def differentiable(function: Callable[[Array], Any], point: Array, probes: Array) -> Equations:
     """Wrap the `fun` of ``delta_method``, given as a function of a flat point."""
+    value = function(point)
+    try:
+        valid = np.asarray(value).dtype.kind in "iuf"
+    except ValueError:
+        valid = False
+    if not valid:
+        raise ValueError(
+            "The fun of delta_method must return a number or one array of numbers, "
+            f"not {value!r:.60}."
+        )
     return examine("The fun of delta_method", lambda x: np.ravel(function(x)), point, probes)[0]
 
 

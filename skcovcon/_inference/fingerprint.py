@@ -47,8 +47,8 @@ class Fingerprint(NamedTuple):
             )
         if bool(self.mean_model.size) != bool(other.mean_model.size):
             raise ValueError(
-                f"{subject} cannot be compared: only one has a restricted (REML) likelihood. Fit "
-                "both with method='ml'."
+                f"{subject} cannot be compared: only one has a likelihood of contrasts, as under "
+                "REML or for a single cluster. Fit both with method='ml', and the same clusters."
             )
         if not np.allclose(self.mean_model, other.mean_model, rtol=1e-6, atol=0):
             raise ValueError(

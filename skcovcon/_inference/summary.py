@@ -4,7 +4,7 @@ import textwrap
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,11 @@ from .delta import wald_interval
 
 _MOST_ROWS = 80
 _LEVELS = ["parameter", "group", "row", "column"]
+
+
+def axis_labels(labels: Sequence[Any] | None, size: int, prefix: str) -> pd.Index:
+    """Return the user's labels, or numbered ones."""
+    return pd.Index(labels or [f"{prefix}{each}" for each in range(size)], tupleize_cols=False)
 
 
 class Estimates(NamedTuple):
@@ -95,7 +100,12 @@ class Summary:
             ``standard_error``, ``lower`` and ``upper``.
         """
         levels = [level for level in _LEVELS if level != "group" or (self._rows[level] != "").any()]
-        return self._rows.set_index(levels)[["estimate", "standard_error", "lower", "upper"]]
+        # Levels in order of appearance keep the rows sorted, as pandas wants for look-ups.
+        codes, labels = zip(
+            *(pd.factorize(self._rows[level].astype(object)) for level in levels), strict=True
+        )
+        index = pd.MultiIndex(labels, codes, names=levels)
+        return self._rows[["estimate", "standard_error", "lower", "upper"]].set_axis(index)
 
     def _shown(self) -> tuple[pd.DataFrame, list[str]]:
         """Return the rows to print, as text, and the notes under them."""

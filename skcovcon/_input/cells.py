@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.linalg import Array
+from .._core.outcome import MAX_COLUMNS, check_size
 from .._core.reduction import Cells, reduce_cells
 from .labels import Labels, encode, unite
 
@@ -21,6 +22,7 @@ def label_cells(
     values: Array, factors: Mapping[str, Any], weights: Array | None
 ) -> LabelledCells | None:
     """Reduce rows to a cell for each combination of the factors; None if no row counts."""
+    check_size(values.shape[1], MAX_COLUMNS, "columns", "Use fewer columns.")
     kept = slice(None) if weights is None else weights > 0
     values = values[kept]
     if not len(values):

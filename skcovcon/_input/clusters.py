@@ -1,5 +1,6 @@
 """Rows of a clustered regression: predictors, responses and a cluster id."""
 
+from collections.abc import Hashable
 from functools import partial
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -33,10 +34,15 @@ def cluster_position(cluster: Any, columns: list[Any]) -> int | None:
     """Return the position in X of the `cluster` column."""
     if cluster is None:
         return None
-    if isinstance(cluster, str) and cluster in columns:
-        return columns.index(cluster)
     if is_position(cluster, len(columns), from_end=True):
+        if cluster in columns and columns.index(cluster) != cluster:
+            raise ValueError(
+                f"cluster={cluster} is both a position and the label of another column. Make the "
+                "labels text: X.rename(columns=str)."
+            )
         return int(cluster) % len(columns)
+    if isinstance(cluster, Hashable) and cluster in columns:
+        return columns.index(cluster)
     raise ValueError(
         f"cluster={cluster!r} is not a column of X, which has the {listing('column', columns)}. In "
         "a Pipeline, keep the names with set_output(transform='pandas'), or give a position."
@@ -92,6 +98,8 @@ def read_clusters(X: Any, y: Any, groups: Any, position: int | None) -> Labelled
 
 def feature_positions(features: Any, predictors: list[Any], columns: list[Any]) -> Array:
     """Return where the `features`, names or positions in X, stand among the predictors."""
+    if not predictors:
+        raise ValueError("The model has no predictors to test.")
     if features is None:
         listed = list(predictors)
     else:

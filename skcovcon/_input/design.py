@@ -10,7 +10,7 @@ from .._core.layout import Layout
 from .._core.linalg import Array
 from .._core.outcome import MAX_ENTRIES, MAX_ORDER, check_size
 from .._core.reduction import Cells, combine_codes, level_sums, reduce_cells
-from .alerts import listing, quote
+from .alerts import listing, quote, warn
 from .cells import LabelledCells, label_cells, merge_cells
 from .formula import Formula, design_frame
 from .labels import encode, lookup, warn_of_lookalikes
@@ -40,7 +40,7 @@ def design_rows(X: Table, y: Any, formula: Formula) -> tuple[Array, dict[str, An
 
 
 def _reduce(X: Table, y: Any, sample_weight: Any, formula: Formula) -> LabelledCells | None:
-    weights = None if sample_weight is None else as_weights(sample_weight, len(X))
+    weights = None if sample_weight is None else as_weights(sample_weight, X)
     return label_cells(*design_rows(X, y, formula), weights)
 
 
@@ -110,7 +110,12 @@ def checked_design(design: Design, formula: Formula, shorthand: bool) -> tuple[D
             )
     if shorthand and len(terms) > 1 and len(design.members[terms[-1]]) == n_rows:
         codes, counts, means, within = design.cells
-        terms.pop()
+        for name in formula.terms[terms.pop()]:
+            if design.levels[name].dtype.kind == "f" and (design.levels[name] % 1).any():
+                warn(
+                    f"The column {quote(name)} is read as a factor with a level for each row, and "
+                    "so is left out. If it is a covariate, list it in fixed."
+                )
         formula = formula._replace(terms={term: formula.terms[term] for term in terms})
         design = design._replace(
             cells=reduce_cells(means, codes[:, :-1], counts, within),

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._core.gaussian import Sample
-from .._core.linalg import Array, correlation, is_negligible
+from .._core.linalg import Array, correlation, diagonal, is_negligible
 from .._core.regression import Regression
 from .alerts import marked_columns, quote, warn
 
@@ -26,7 +26,7 @@ def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str =
     if dof < len(scatter):
         single = " (one sample leaves none)" if dof == 0 else ""
         return (
-            f"there are too few rows{where}: {dof:g} degrees of freedom{single} for "
+            f"there are too few rows{where}: the degrees of freedom are {dof:g}{single} for "
             f"n_features={len(scatter)}. Add rows, drop columns, or choose a simpler model"
         )
     involved = np.abs(vectors[:, is_negligible(values)]).max(axis=1) > 1e-4
@@ -39,9 +39,11 @@ def sample_singularity(
     """Say what makes a sample singular, overall or in one of its groups (of those `among`)."""
     scatter = sample.by_group(sample.spread(sample.available_means()))
     dof = sample.by_group(sample.dof) if sample.complete else sample.by_group(sample.counts) - 1
-    candidates = [(scatter.sum(axis=0), dof.sum(), "")]
+    candidates = [(scatter.sum(axis=0), dof.sum(), "" if classes is None else " within the groups")]
     if classes is not None:
-        groups = np.argsort(dof, kind="stable") if among is None else among
+        # A constant column defeats more models than a small group does, so it comes first.
+        varying = diagonal(scatter).all(axis=1) | (dof < 1)
+        groups = np.lexsort((dof, varying)) if among is None else among
         each = [(scatter[g], dof[g], f" in group {quote(classes[g])}") for g in groups]
         candidates = candidates + each if dof.sum() >= len(columns) and len(dof) > 1 else each
     reasons = (singularity(matrix, count, columns, where) for matrix, count, where in candidates)
@@ -76,11 +78,12 @@ def check_components_exist(regression: Regression[Any], columns: Sequence[Any]) 
             raise no_maximum(reason)
 
 
-def warn_if_collinear(regression: Regression[Any], what: str) -> None:
-    """Say that coefficients are not unique."""
+def warn_if_collinear(regression: Regression[Any], names: Sequence[Any], what: str) -> None:
+    """Say that the coefficients of the predictors `names` are not unique."""
     if regression.rank < regression.raw.n_fixed:
+        redundant = ~regression.basis.independent[regression.raw.n_fixed - len(names) :]
         warn(
-            f"The {what} are collinear or constant: {regression.raw.n_fixed} columns have rank "
-            f"{regression.rank}. The coefficients are the solution of minimum norm, and degrees of "
-            "freedom follow the rank."
+            f"The {what} are collinear or constant: the others determine the "
+            f"{marked_columns(names, redundant)}. The coefficients are the solution of minimum "
+            "norm, and degrees of freedom follow the rank."
         )

@@ -1,14 +1,16 @@
 """Which columns of y form the random terms and the fixed effects."""
 
+from collections.abc import Iterable
 from itertools import combinations
 from numbers import Integral
 from typing import Any, NamedTuple
 
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from .alerts import listing
 from .parameters import is_position
-from .table import Table, names_of
+from .table import Table, are_text, check_distinct, names_of
 
 RESIDUAL = "residual"
 _SHORTHANDS = ("crossed", "nested", "factorial")
@@ -33,9 +35,8 @@ class Formula(NamedTuple):
 def design_frame(table: Table, columns: list[str] | None = None) -> pd.DataFrame:
     """Return the design with named columns: its own, or `columns`, or f0, f1, ...."""
     frame = table if isinstance(table, pd.DataFrame) else pd.DataFrame(table)
-    if names_of(frame) is not None:
-        if frame.columns.has_duplicates:
-            raise ValueError(f"y repeats a column's name: {list(frame.columns)}.")
+    if are_text(names_of(frame)):
+        check_distinct(frame, "y")
         if columns is None or columns != _unnamed(frame.shape[1]):
             return frame
     if columns is not None and len(columns) != frame.shape[1]:
@@ -53,7 +54,7 @@ def parse_formula(design: pd.DataFrame, terms: Any, fixed: Any) -> Formula:
     listed = [] if fixed is None else [fixed] if isinstance(fixed, str | Integral) else fixed
     fixed_columns = list(dict.fromkeys(_column(each, columns, "fixed") for each in listed))
     random = [name for name in columns if name not in fixed_columns]
-    if isinstance(terms, str):
+    if isinstance(terms, str) or not isinstance(terms, Iterable):
         if terms not in _SHORTHANDS:
             raise ValueError(
                 f"terms must be one of {_SHORTHANDS} or a list of terms, not {terms!r}."
@@ -74,9 +75,8 @@ def parse_formula(design: pd.DataFrame, terms: Any, fixed: Any) -> Formula:
         raise ValueError(
             f"The name {RESIDUAL!r} is reserved for the last component. Rename that column."
         )
-    covariates = [
-        name for name in fixed_columns if design[name].infer_objects().dtype.kind in "iuf"
-    ]
+    numeric = ("integer", "floating", "mixed-integer-float", "decimal")
+    covariates = [name for name in fixed_columns if infer_dtype(design[name]) in numeric]
     return Formula(columns, named, fixed_columns, covariates)
 
 

@@ -1,6 +1,6 @@
 """Summaries as input: `Moments`, and the checks on any typed-in covariance matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self
@@ -14,39 +14,26 @@ from .._core.reduction import merge_groups
 from .alerts import quote
 from .groups import Grouped, concatenate, population, read_groups
 from .labels import encode
+from .names import align, in_order, read_vector
 from .table import (
     Names,
-    as_columns,
     as_numbers,
     as_table,
-    finite_numbers,
+    check_distinct,
     header,
     is_dask,
     names_of,
 )
 
 
-def align(names: Sequence[Any] | None, wanted: Names, size: int, subject: str) -> Array:
-    """Return the order that puts variables called `names` into the order `wanted`."""
-    if names is None or wanted is None:
-        return np.arange(size)
-    if sorted(map(str, names)) != sorted(wanted):
-        raise ValueError(
-            f"{subject} has the variables {list(names)}, but {list(wanted)} are expected."
-        )
-    return np.array([list(names).index(name) for name in wanted])
-
-
 def read_covariance(matrix: Any, subject: str, semidefinite: bool = True) -> tuple[Array, Names]:
     """Return a symmetric matrix and its names. One triangle may be NaN."""
     table = as_table(np.reshape(matrix, (1, 1)) if np.isscalar(matrix) else matrix, subject)
-    values, names = as_numbers(table, subject), names_of(table)
+    check_distinct(table, subject)
+    names = names_of(table)
+    values = as_numbers(in_order(table, names, subject), subject)
     if values.shape[0] != values.shape[1]:
         raise ValueError(f"{subject} must be a square matrix, but has shape {values.shape}.")
-    if names is not None and len(set(names)) < len(names):
-        raise ValueError(f"{subject} repeats a variable's name: {list(names)}.")
-    if isinstance(table, pd.DataFrame) and names_of(table.T) is not None:
-        values = values[align(table.index, names, len(values), f"The index of {subject}")]
     labels = range(len(values)) if names is None else names
 
     def entry(flags: Array) -> str:
@@ -101,16 +88,6 @@ def _common_names(variables: Mapping[str, tuple[int, Names]]) -> Names:
     return next((names for _, names in variables.values() if names is not None), None)
 
 
-def _read_vector(vector: Any, names: Names, size: int, subject: str) -> tuple[Array, Names]:
-    """Return one number for each variable; a Series is matched by its index."""
-    table = as_columns(np.atleast_1d(vector) if np.isscalar(vector) else vector, subject)
-    values = finite_numbers(table, subject).ravel()
-    if len(values) != size:
-        raise ValueError(f"{subject} has {len(values)} values, but there are {size} variables.")
-    own = names_of(table.T) if isinstance(vector, pd.Series) else None
-    return values[align(own, names, size, subject)], names or own
-
-
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Moments:
     """A frozen summary of rows: all that a Gaussian fit needs to know of them.
@@ -133,7 +110,7 @@ class Moments:
 
     Attributes
     ----------
-    feature_names : tuple of str or None
+    feature_names : tuple or None
         The names of the variables.
 
     Examples
@@ -164,7 +141,7 @@ class Moments:
             )
         vector = None
         if mean is not None:
-            vector, names = _read_vector(mean, names, len(matrix), "The mean")
+            vector, names = read_vector(mean, names, len(matrix), "The mean")
         count = float(n_samples) if n_samples % 1 else int(float(n_samples))
         self.__setstate__(
             {
@@ -243,7 +220,7 @@ class Moments:
         matrix, names = read_covariance(correlation, "The correlation")
         if not np.allclose(matrix.diagonal(), 1, rtol=1e-6, atol=0):
             raise ValueError("The correlation must have ones on its diagonal.")
-        deviations, names = _read_vector(std, names, len(matrix), "std")
+        deviations, names = read_vector(std, names, len(matrix), "std")
         if (deviations < 0).any():
             raise ValueError("std cannot be negative.")
         return cls(pd.DataFrame(matrix * outer(deviations), columns=names), n_samples, mean, ddof)
@@ -258,7 +235,7 @@ class Moments:
             raise ValueError(
                 "Moments merge exactly only if each has its mean, and none is pooled (ddof > 1)."
             )
-        (_, sample), names, _ = read_summaries({"first": self, "second": other})
+        (_, sample), names, _ = read_summaries({1: self, 2: other}, "Summand")
         merged = merge_groups(sample._replace(group=0 * sample.group))
         ddof = max(self.ddof, other.ddof)
         return self._from_scatter(merged.counts[0], merged.means[0], merged.scatter[0], names, ddof)
@@ -282,7 +259,7 @@ class Moments:
         return f"<Moments of {size}, ddof={self.ddof}, {mean}>"
 
 
-def read_summaries(summaries: Any) -> tuple[Grouped, Names, bool]:
+def read_summaries(summaries: Any, noun: str = "Group") -> tuple[Grouped, Names, bool]:
     """Stack the summaries of groups; also return the names, and whether all have means."""
     valid = isinstance(summaries, Mapping) and all(
         isinstance(each, Moments) for each in summaries.values()
@@ -291,7 +268,7 @@ def read_summaries(summaries: Any) -> tuple[Grouped, Names, bool]:
         raise ValueError("fit_moments takes a Moments; for groups, a dict {label: Moments}.")
     classes, codes = encode(pd.Series(list(summaries)), "The summaries")
     ordered = [list(summaries.items())[position] for position in np.argsort(codes)]
-    subjects = {f"Group {quote(label)}": each for label, each in ordered}
+    subjects = {f"{noun} {quote(label)}": each for label, each in ordered}
     names = _common_names(
         {key: (len(each.covariance), each.feature_names) for key, each in subjects.items()}
     )

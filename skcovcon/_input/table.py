@@ -1,12 +1,14 @@
 """Tables of numbers, however they are stored."""
 
+import contextlib
 import re
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
@@ -16,7 +18,7 @@ from .._core.linalg import Array
 from .alerts import listing, marked_columns, quote, warn
 
 Table: TypeAlias = pd.DataFrame | Array
-Names: TypeAlias = tuple[str, ...] | None
+Names: TypeAlias = tuple[Any, ...] | None
 
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
 
@@ -26,13 +28,21 @@ def is_dask(data: Any) -> bool:
     return "dask" in sys.modules and hasattr(data, "to_delayed")
 
 
-def from_polars(data: Any) -> Any:
-    """Turn a Polars frame or series into pandas, and leave anything else alone."""
-    if type(data).__module__.partition(".")[0] != "polars":
+def to_pandas(data: Any) -> Any:
+    """Turn Polars and Arrow data into pandas, and leave anything else alone."""
+    library = type(data).__module__.partition(".")[0]
+    if library == "pyarrow":
+        return data.to_pandas()
+    if library != "polars":
         return data
+    if hasattr(data, "collect"):
+        raise ValueError("A Polars LazyFrame holds no rows yet. Call its collect() first.")
     if hasattr(data, "get_columns"):
-        return pd.DataFrame({column.name: from_polars(column) for column in data.get_columns()})
-    return pd.Series(data.to_numpy(), name=data.name or None)
+        return pd.DataFrame({column.name: to_pandas(column) for column in data.get_columns()})
+    values = data.to_numpy()
+    if type(data.dtype).__name__ == "Enum":
+        values = pd.Categorical(values, data.dtype.categories.to_list(), ordered=True)
+    return pd.Series(values, name=data.name or None)
 
 
 def as_table(data: Any, name: str = "X", allow_empty: bool = False) -> Table:
@@ -42,11 +52,13 @@ def as_table(data: Any, name: str = "X", allow_empty: bool = False) -> Table:
             f"This method does not take a Dask collection as {name}. Apply it to each "
             "partition with map_partitions, or call compute() first."
         )
-    data = from_polars(data)
+    data = to_pandas(data)
     if isinstance(data, np.ma.MaskedArray):
-        data = np.ma.filled(data.astype(float), np.nan)
+        data = np.ma.filled(data.astype(float if data.dtype.kind in "biuf" else object), np.nan)
     if isinstance(data, pd.DataFrame) and (data.size or allow_empty):
         return data
+    if isinstance(data, list | tuple) and len({np.shape(row) for row in data[:1000]}) > 1:
+        raise ValueError(f"The rows of {name} differ in length. Fill each out, with NaN for a gap.")
     if isinstance(data, list | tuple) and np.asarray(data).dtype.kind == "U":
         data = np.array(data, dtype=object)  # Keeps the numbers beside a column of labels.
     if type(data) is np.ndarray and data.ndim == 2 and data.size and data.dtype.kind != "c":
@@ -63,7 +75,10 @@ def as_table(data: Any, name: str = "X", allow_empty: bool = False) -> Table:
 
 def as_columns(data: Any, name: str) -> Table:
     """Return a table, taking one-dimensional data as a single column."""
-    data = from_polars(data)
+    data = to_pandas(data)
+    if np.isscalar(data) or isinstance(data, Mapping | set):
+        raise ValueError(f"{name} must be an array or a column of values, not {data!r:.60}.")
+    data = data.to_flat_index() if isinstance(data, pd.MultiIndex) else data
     if isinstance(data, pd.Series | pd.Index | pd.Categorical | pd.api.extensions.ExtensionArray):
         return pd.Series(data).to_frame()
     if not sparse.issparse(data) and not isinstance(data, pd.DataFrame):
@@ -85,10 +100,20 @@ def header(data: Any) -> Table:
     return np.empty((0, data.shape[1] if data.ndim == 2 else 1), dtype=data.dtype)
 
 
+def own_labels(index: pd.Index) -> Names:
+    """Return the labels of an axis, unless they are only the positions 0, 1, ...."""
+    labels = tuple(index.tolist())
+    return None if labels == tuple(range(len(labels))) else labels
+
+
 def names_of(table: Any) -> Names:
-    """Return the column names of a frame, if they are all strings."""
-    names = tuple(table.columns.tolist()) if isinstance(table, pd.DataFrame) else (None,)
-    return tuple(map(str, names)) if all(isinstance(each, str) for each in names) else None
+    """Return the column labels of a frame that has its own."""
+    return own_labels(table.columns) if isinstance(table, pd.DataFrame) else None
+
+
+def are_text(names: Names) -> bool:
+    """Say whether these are what scikit-learn calls feature names."""
+    return names is not None and all(type(each) is str for each in names)
 
 
 def is_one_dimensional(data: Any) -> bool:
@@ -101,17 +126,35 @@ def register(estimator: BaseEstimator, X: Any, *, reset: bool) -> Any:
     if is_dask(X) and X.ndim != 2:
         raise ValueError("X must have two dimensions: rows and columns.")
     X = X if is_dask(X) else as_table(X)
-    if isinstance(X, pd.DataFrame) and X.columns.has_duplicates:
-        repeated = list(X.columns[X.columns.duplicated()].unique())
-        raise ValueError(f"X has more than one {listing('column', repeated)}. Rename them.")
-    names = names_of(X) if reset else None
-    if names:  # The same as below, which would take a tenth of the time of a small fit.
-        vars(estimator).update(
-            feature_names_in_=np.array(names, dtype=object), n_features_in_=len(names)
+    columns = header(X) if is_dask(X) else X
+    check_distinct(columns, "X")
+    names, state = names_of(columns), vars(estimator)
+    if reset and are_text(names):  # As below, which would take a tenth of a small fit's time.
+        state.update(
+            feature_names_in_=np.array(names, dtype=object), n_features_in_=columns.shape[1]
         )
-        return X
-    validate_data(estimator, header(X) if is_dask(X) else X, reset=reset, skip_check_array=True)
+    else:
+        validate_data(estimator, columns, reset=reset, skip_check_array=True)
+    # scikit-learn ignores labels that are not text, such as the ages that `pivot` gives.
+    if reset:
+        state["_labels"] = names
+    elif (
+        names
+        and state["_labels"]
+        and names != state["_labels"]
+        and set(names) == set(state["_labels"])
+    ):
+        raise ValueError(
+            f"The columns of X must be in the order of the fit: {list(state['_labels'])}."
+        )
     return X
+
+
+def check_distinct(table: Table, name: str) -> None:
+    """Refuse columns that share a label."""
+    if isinstance(table, pd.DataFrame) and table.columns.has_duplicates:
+        repeated = list(table.columns[table.columns.duplicated()].unique())
+        raise ValueError(f"{name} has more than one {listing('column', repeated)}. Rename them.")
 
 
 def column_labels(table: Table) -> list[Any]:
@@ -144,15 +187,25 @@ def as_numbers(table: Table, name: str = "X", labels: Sequence[Any] | None = Non
 def _column_numbers(column: pd.Series, subject: str) -> Array:
     if column.dtype.kind in "biuf":
         return np.asarray(column.to_numpy(dtype=float, na_value=np.nan))
-    if column.dtype.kind in "cmM":
+    if column.dtype.kind in "cmM" or infer_dtype(column) in (
+        "date",
+        "datetime",
+        "period",
+        "interval",
+    ):
         kind = (
-            "Complex data not supported" if column.dtype.kind == "c" else "It holds dates or times"
+            "Complex data not supported"
+            if column.dtype.kind == "c"
+            else "It holds dates or intervals"
         )
         raise ValueError(
             f"{subject} is not numeric. {kind}; convert it to real numbers or drop it."
         )
     values = np.where(column.isna(), np.nan, column.to_numpy(dtype=object))
     try:
+        with contextlib.suppress(ValueError):
+            return values.astype(float)
+        values[[isinstance(each, str) and not each.strip() for each in values]] = np.nan  # Blanks.
         return values.astype(float)
     except TypeError as error:
         raise TypeError(f"{subject} holds something that is not a number: {error}") from None
@@ -197,13 +250,13 @@ def finite_numbers(table: Table, name: str = "X", labels: Sequence[Any] | None =
     return numbers
 
 
-def as_weights(sample_weight: Any, n_rows: int) -> Array:
-    """Return frequency weights, one for each row."""
+def as_weights(sample_weight: Any, X: Table) -> Array:
+    """Return frequency weights, one for each row of X."""
     if np.isscalar(sample_weight):
-        sample_weight = np.full(n_rows, sample_weight)
-    weights = finite_numbers(as_columns(sample_weight, "sample_weight"), "sample_weight")
-    if weights.shape != (n_rows, 1):
-        raise ValueError(f"sample_weight has shape {weights.shape}, but X has {n_rows} rows.")
+        sample_weight = np.full(len(X), sample_weight)
+    weights = finite_numbers(companion(X, sample_weight, "sample_weight"), "sample_weight")
+    if weights.shape[1] != 1:
+        raise ValueError(f"sample_weight must be one column, but has shape {weights.shape}.")
     if (weights < 0).any():
         raise ValueError("sample_weight counts rows, so it cannot be negative.")
     return weights[:, 0]

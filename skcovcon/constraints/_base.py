@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
@@ -65,8 +66,9 @@ class Constraint(BaseEstimator):
 
     def __str__(self) -> str:
         """Return the representation on one short line, for messages."""
-        text = " ".join(repr(self).split())
-        return text if len(text) <= 100 else f"{text[:96]}...)"
+        matrices = any(isinstance(each, np.ndarray | pd.DataFrame) for each in vars(self).values())
+        text = "" if matrices else " ".join(repr(self).split())
+        return text if 0 < len(text) <= 90 else f"{type(self).__name__}(...)"
 
     def _spans_groups(self, context: Context) -> bool:
         return self.across_groups

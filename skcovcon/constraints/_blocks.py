@@ -23,6 +23,8 @@ class _Blocks(NamedConstraint):
         )
         if not nested or len(self.blocks) < 2 or not all(len(block) for block in self.blocks):
             raise ValueError("blocks must be two or more lists of variables, like [[0, 1], [2, 3]]")
+        if same_size and any(isinstance(block, set | frozenset) for block in self.blocks):
+            raise ValueError("the order within its blocks matters, so they cannot be sets")
         blocks = [np.array([context.position(each) for each in block]) for block in self.blocks]
         if same_size and len({len(block) for block in blocks}) > 1:
             sizes = [len(block) for block in blocks]

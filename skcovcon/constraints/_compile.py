@@ -83,4 +83,6 @@ def _restrict(constraint: Constraint, context: Context) -> Restriction:
     try:
         return constraint._restrict(context)
     except (TypeError, ValueError) as error:
-        raise ValueError(f"{constraint} does not apply to these data: {error}.") from None
+        raise ValueError(
+            f"{constraint} does not apply to these data: {str(error).rstrip('.')}."
+        ) from None

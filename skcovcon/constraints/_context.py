@@ -1,13 +1,12 @@
 """The data that a constraint is applied to, and the tools for stating its meaning."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._core.equations import Equations
 from .._core.gaussian import Sample
@@ -15,6 +14,9 @@ from .._core.linalg import Array, Cholesky
 from .._core.model import Space
 from .._core.starts import regular_moments
 from .._core.structures import FIXED
+from .._input.alerts import warn
+from .._input.names import in_order
+from .._input.parameters import is_position
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,7 @@ class Context:
     """A sample with its column names. `grouped` is False for a single population."""
 
     sample: Sample
-    names: Sequence[str] | None
+    names: Sequence[Any] | None
     grouped: bool
 
     @property
@@ -66,37 +68,33 @@ class Context:
         return self.space.pack(means, covariances) + 0.003 * probes[0], probes[1:]
 
     @cached_property
-    def _positions(self) -> dict[str, int]:
+    def _positions(self) -> dict[Any, int]:
         return {name: position for position, name in enumerate(self.names or ())}
 
     def position(self, variable: Any) -> int:
-        """Return the position of a variable given by name or by position."""
-        if isinstance(variable, str):
-            if self.names is None:
-                raise ValueError(
-                    f"it names the column {variable!r}, but the data have no column names. "
-                    "Pass a DataFrame, or use positions"
+        """Return the position of a variable. An integer is a position if it can be one."""
+        named = self._positions.get(variable) if isinstance(variable, Hashable) else None
+        if is_position(variable, self.p):
+            if named not in (None, variable):
+                warn(
+                    f"{variable} is taken as a position, although it also labels the column at "
+                    f"position {named}. To use labels, make them text: X.rename(columns=str)."
                 )
-            if variable not in self._positions:
-                raise ValueError(f"there is no column {variable!r} among {list(self.names)}")
-            return self._positions[variable]
-        if isinstance(variable, bool) or not isinstance(variable, Integral):
-            raise ValueError(f"a variable must be a column name or a position, not {variable!r}")
-        if not 0 <= int(variable) < self.p:
+            return int(variable)
+        if named is not None:
+            return named
+        if isinstance(variable, Integral):
             raise ValueError(f"position {variable} is out of range for n_features={self.p}")
-        return int(variable)
+        if self.names is None:
+            raise ValueError(
+                f"it names the column {variable!r}, but the data reached it with no column names. "
+                "Use positions, or a DataFrame if no other estimator strips its names on the way"
+            )
+        raise ValueError(f"there is no column {variable!r} among {list(self.names)}")
 
     def square(self, matrix: Any, dtype: type) -> Array:
         """Return a (p, p) array, aligning a frame that is labelled by column names."""
-        labelled = isinstance(matrix, pd.DataFrame) and all(
-            isinstance(each, str) for each in matrix
-        )
-        if labelled and self.names is not None and matrix.shape == (self.p, self.p):
-            order = np.argsort([self.position(name) for name in matrix.columns])
-            rows = order
-            if all(isinstance(each, str) for each in matrix.index):
-                rows = np.argsort([self.position(name) for name in matrix.index])
-            matrix = matrix.iloc[rows, order]
+        matrix = in_order(matrix, self.names, "its matrix")
         array: Array = np.asarray(matrix, dtype=dtype)
         if array.shape != (self.p, self.p):
             raise ValueError(

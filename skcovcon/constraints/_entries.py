@@ -126,18 +126,9 @@ class Pattern(NamedConstraint):
             raise ValueError(f"its matrix is not symmetric at ({row}, {column})")
         labels, values = context.pairs().copy(), np.zeros(entries.shape)
         leaders: dict[str, int] = {}
-        coerced = isinstance(self.labels, np.ndarray) and self.labels.dtype.kind == "U"
+        _check_strings(self.labels, entries)
         for row, column in np.argwhere(given | given.T):
             entry = entries[row, column]
-            if (
-                isinstance(entry, str)
-                and coerced
-                and pd.notna(pd.to_numeric(entry, errors="coerce"))
-            ):
-                raise ValueError(
-                    f"NumPy turned the number {entry} into a string, which would tie it rather "
-                    "than fix it. Pass nested lists, or an array with dtype=object"
-                )
             if isinstance(entry, str):
                 labels[row, column] = leaders.setdefault(entry, labels[row, column])
             elif (
@@ -149,6 +140,22 @@ class Pattern(NamedConstraint):
             else:
                 raise ValueError(f"an entry must be a string, a number or None, not {entry!r}")
         return self._ties(context.in_each_group(labels), values)
+
+
+def _check_strings(labels: Any, entries: Array) -> None:
+    """Refuse strings that NumPy or a CSV reader has probably made of numbers or blanks."""
+    strings = {each for each in entries.flat if isinstance(each, str)}
+    if not all(each.strip() for each in strings):
+        raise ValueError("a blank string would tie its entries. Use None for a free entry")
+    numbers = {each for each in strings if pd.notna(pd.to_numeric(each, errors="coerce"))}
+    coerced = isinstance(labels, pd.DataFrame) or (
+        isinstance(labels, np.ndarray) and labels.dtype.kind == "U"
+    )
+    if coerced and numbers and numbers != strings:
+        raise ValueError(
+            f"its container turned the number {min(numbers)} into a string, which would tie it "
+            "rather than fix it. Pass nested lists, with numbers as numbers"
+        )
 
 
 class LinearPattern(NamedConstraint):

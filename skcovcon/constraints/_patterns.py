@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from .._core.linalg import Array, diagonal, outer
 from .._core.model import Restriction
 from .._core.structures import FIXED, Factor, Products
+from .._input.names import read_vector
 from ._base import NamedConstraint
 from ._context import Context
 
@@ -197,9 +198,7 @@ class AR1(NamedConstraint):
     def _lags(self, context: Context) -> Array:
         if self.times is None:
             return context.lags().astype(float)
-        times = np.asarray(self.times, dtype=float)
-        if times.shape != (context.p,) or not np.isfinite(times).all():
-            raise ValueError(f"times must be one finite number for each of n_features={context.p}")
+        times = read_vector(self.times, context.names, context.p, "times")[0]
         smallest = np.diff(np.sort(times)).min(initial=np.inf)
         if smallest == 0:
             raise ValueError("times must be distinct")
