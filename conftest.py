@@ -1,4 +1,4 @@
-"""Draw without a screen and close the figures, in the tests and the docstrings' examples."""
+"""Settings for the tests and for the docstrings' examples."""
 
 import os
 import sys
@@ -6,6 +6,8 @@ import sys
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+# The matrices are small, so parallel test workers do better with one thread each.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
 @pytest.fixture(autouse=True)

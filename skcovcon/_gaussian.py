@@ -67,14 +67,15 @@ class GaussianEstimator(LikelihoodEstimator):
                 f"There are {sample.counts.min():g} rows in all, which leaves REML no degrees of "
                 "freedom. Weights are frequencies: do not normalise sample_weight to sum to 1."
             )
-        for group, seen in enumerate(sample.by_group(sample.observed.astype(int))):
-            if not seen.all():
-                absent = marked_columns(self._columns, seen == 0)
-                raise ValueError(
-                    f"Every value of {absent} is missing{self._in_group(group)}. Drop it."
-                )
+        if not sample.observed.any(axis=0).all():
+            raise self._all_missing(np.asarray(~sample.observed.any(axis=0)))
         self._state.update(sample=sample._asdict(), has_means=has_means, centered=centered)
         return sample
+
+    def _all_missing(self, marks: Array, where: str = "") -> ValueError:
+        return ValueError(
+            f"Every value of {marked_columns(self._columns, marks)} is missing{where}. Drop it."
+        )
 
     def _in_group(self, group: int) -> str:
         return "" if self._classes is None else f" in group {quote(self._classes[group])}"

@@ -9,11 +9,12 @@ from sklearn.base import BaseEstimator
 
 from ._core import constrained
 from ._core.asymptotics import contains
-from ._core.constrained import GaussianFit, UnidentifiedError
+from ._core.constrained import GaussianFit
 from ._core.gaussian import Likelihood, Sample
 from ._core.linalg import Array, outer
 from ._core.model import Model
 from ._core.outcome import Convergence, InfeasibleError, NoMaximumError, Stopping
+from ._core.search import UnidentifiedError
 from ._gaussian import GaussianEstimator
 from ._inference import constraint_tests as tests
 from ._inference.calibration import Hypothesis, Request, calibrate
@@ -118,6 +119,10 @@ class HypothesisEstimator(GaussianEstimator):
 
     def _never_together(self, error: UnidentifiedError) -> ValueError:
         group, first, second = error.entry
+        if self._sample.complete:
+            return self._no_maximum(np.array([group]))
+        if first == second:
+            return self._all_missing(np.arange(self.n_features_in_) == first, self._in_group(group))
         return ValueError(
             f"The columns {quote(self._columns[first])} and {quote(self._columns[second])} are "
             f"never observed in the same row{self._in_group(group)}, so their covariance cannot "
@@ -219,23 +224,13 @@ class HypothesisEstimator(GaussianEstimator):
         larger = None if against is None else self._larger_model(against)
         free = self._build([], (against or self)._state["centered"])
         alternative = self._fit_free(free, sample) if against is None else against._as_fit()
-        if statistic == "wald":
-            self._fit_free(free, sample)
-        n_free = free.mean.size + free.covariance.size
-        comparison = tests.Comparison(
-            self._model(),
-            larger or free,
-            free,
-            statistic,
-            self._stopping,
-            n_free - null.n_parameters,
-            n_free - alternative.n_parameters,
-        )
+        df = alternative.n_parameters - null.n_parameters
+        unrestricted = against is None or not against._state["constraints"]
+        larger = free if unrestricted or larger is None else larger
+        comparison = tests.Comparison(self._model(), larger, free, statistic, self._stopping, df)
         # Proportionality alone has a solver that takes a whole stack of draws at once.
         proportional = [type(each) for each in constraints] == [ProportionalCovariances]
-        stacked = (
-            proportional and sample.complete and statistic == "lr" and not comparison.alternative_df
-        )
+        stacked = proportional and sample.complete and statistic == "lr" and unrestricted
         federer = tests.proportionality_statistic(sample.weights, self._stopping)
 
         def bootstrap() -> Simulator:
@@ -260,7 +255,7 @@ class HypothesisEstimator(GaussianEstimator):
             float(federer(sample.scatter))
             if stacked
             else comparison.observed(sample, null, alternative),
-            alternative.n_parameters - null.n_parameters,
+            df,
             "the law of this statistic has no closed form under a general constraint",
             (_fewest_rows(sample), sample.shape[1]),
             bootstrap,

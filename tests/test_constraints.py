@@ -299,6 +299,8 @@ def test_changing_a_constraint_after_the_fit_does_not_change_its_inference():
         (c.Pattern([["a", "a", None], ["a", "a", None], [None] * 3]), "no positive definite"),
         (c.Pattern([[0, None, None], [None] * 3, [None] * 3]), "no positive definite"),
         (c.LinearPattern([np.diag([1, -1, 1])]), "no positive definite"),
+        (c.Equation(lambda m, s: s[0, 0]), "no positive definite"),
+        (c.Equation(lambda m, s: s[0, 1] ** 2 - s[0, 0] * s[1, 1]), "no positive definite"),
         (c.Equation(lambda m, s: s[0, 0] + 1), "no positive definite"),
         (c.Equation(lambda m, s: correlation(s)[0, 1] - 1), "no positive definite"),
     ],

@@ -379,3 +379,19 @@ def test_no_wald_interval_on_a_boundary():
     rows = model.summary().to_frame().loc["variance_components"]
     assert list(rows["lower"].isna().groupby("group", sort=False).all()) == [True, False, False]
     assert "Wald interval does not apply" in str(model.summary())
+
+
+def test_wald_with_a_larger_model_or_redundant_equations(rng):
+    X = rng.standard_normal((200, 4)) @ np.linalg.cholesky(0.4 + 0.6 * np.eye(4)).T
+    spherical, ar1, both = (
+        ConstrainedCovariance(each).fit(X) for each in ("spherical", "ar1", ["diagonal", "ar1"])
+    )
+    assert both.test("wald", n_resamples=1).statistic == pytest.approx(
+        spherical.test("wald", n_resamples=1).statistic
+    )
+    assert spherical.test("wald", against=ar1, n_resamples=19).pvalue == 0.05
+    symmetric = ConstrainedCovariance("compound_symmetry").fit(X)
+    textbook = (symmetric.covariance_[0, 1] / symmetric.standard_errors().covariance[0, 1]) ** 2
+    assert spherical.test("wald", against=symmetric, n_resamples=1).statistic == pytest.approx(
+        textbook
+    )

@@ -271,3 +271,61 @@ def test_constraint_space_agrees_with_parameter_space(monkeypatch):
     monkeypatch.setattr(asymptotics, "MAX_ORDER", 4)
     assert_allclose(model.standard_errors().covariance, expected[0], rtol=1e-9)
     assert model.test("wald", "chi2").statistic == pytest.approx(expected[1], rel=1e-9)
+
+
+def test_independent_variables_may_side_with_different_groups():
+    for seed in range(8):
+        rng, y = np.random.default_rng(seed), np.repeat([0, 1, 2], 20)
+        X = (
+            rng.normal(size=(60, 3)) * rng.uniform(0.5, 2, (3, 3))[y]
+            + 10 * rng.normal(size=(3, 3))[y]
+        )
+        separate = sum(
+            MultiGroupCovariance("equal_means").fit(column[:, None], y).log_likelihood_
+            for column in X.T
+        )
+        assert MultiGroupCovariance(["equal_means", "diagonal"]).fit(
+            X, y
+        ).log_likelihood_ == pytest.approx(separate)
+
+
+def test_an_equation_with_no_slope_at_the_sample_mean(rng):
+    X = rng.standard_normal((40, 3)) * [1, 3, 1]
+    X -= X.mean(axis=0)
+    model = ConstrainedCovariance(c.Equation(lambda m, s: m @ m - 1)).fit(X)
+    # The cheapest unit vector is the one along which the rows vary most.
+    assert abs(model.location_ @ np.linalg.eigh(X.T @ X)[1][:, -1]) == pytest.approx(1)
+
+
+def test_real_differences_survive_a_large_offset(rng):
+    X = rng.normal([0, 1], size=(50, 2))
+    expected = (X[:, 0] - X[:, 1]).std() / np.sqrt(50)
+    result = ConstrainedCovariance().fit(X + 1e8).delta_method(lambda m, s: abs(m[0] - m[1]))
+    assert result.standard_error == pytest.approx(expected)
+    near, far = (
+        ConstrainedCovariance(c.Equation(lambda m, s: float(m[0] - m[1]))).fit(X + each)
+        for each in (0, 1e8)
+    )
+    assert_allclose(far.covariance_, near.covariance_, rtol=1e-6)
+
+
+def test_a_group_of_one_row():
+    X, y = datasets.make_proportional([20, 20, 1])
+    assert MultiGroupCovariance("equal_covariances", method="reml").fit(X, y).converged_
+    for model in (
+        MultiGroupCovariance(["equal_means", "spherical"]),
+        MultiGroupCovariance("proportional_covariances", method="reml"),
+    ):
+        with pytest.raises(ValueError, match="too few rows in group 2"):
+            model.fit(X, y)
+
+
+def test_a_column_that_one_group_lacks():
+    X, y = datasets.make_proportional()
+    X.loc[y == 1, "x2"] = np.nan
+    tied = MultiGroupCovariance(["equal_means", "equal_covariances"], missing="ml").fit(X, y)
+    assert tied.log_likelihood_ == pytest.approx(
+        ConstrainedCovariance(missing="ml").fit(X).log_likelihood_
+    )
+    with pytest.raises(ValueError, match="'x2' is missing in group 1"):
+        MultiGroupCovariance("toeplitz", missing="ml").fit(X, y)

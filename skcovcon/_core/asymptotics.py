@@ -93,22 +93,47 @@ def score_statistic(alternative: Model, sample: Sample, point: Array) -> float:
     return float(squared / (2 * iterate.problem.scale))
 
 
-def wald_statistic(model: Model, free: Model, sample: Sample, point: Array, df: int) -> float:
-    """Return the squared distance from the `free` fit, `point`, to the linearised model.
+def wald_statistic(
+    model: Model, free: Model, sample: Sample, point: Array, df: int
+) -> float | None:
+    """Return Strydom and Crowther's equation 4, at the `free` fit `point`.
 
-    That equals Strydom and Crowther's equation 4, without a matrix over all constraints.
+    It is the squared distance to the model with its equations linearised there. Equations
+    that are redundant only where they hold look independent at the sample; the statistic
+    then has the wrong rank, and None is returned.
     """
     problem = _exact_problem(assemble(model.space, model.restrictions, use="linear"), sample)
     flat = problem.model
     n_linear = free.mean.size + free.covariance.size - flat.mean.size - flat.covariance.size
+    return _distance(problem, free, point, point, df - n_linear)
+
+
+def tangent_distance(
+    model: Model, free: Model, sample: Sample, point: Array, fitted: Array
+) -> float:
+    """Return the squared distance from `point` to the model's tangent plane at its fit.
+
+    For linear constraints this is Wald's statistic. For others it is asymptotically the
+    same, and does not depend on how they are written.
+    """
+    distance = _distance(_exact_problem(model, sample), free, point, fitted, np.inf)
+    assert distance is not None
+    return distance
+
+
+def _distance(
+    problem: Problem, free: Model, point: Array, anchor: Array, most_equations: float
+) -> float | None:
+    """Measure, by the information at `point`, to the model as linearised at `anchor`."""
+    model, sample = problem.model, problem.sample
     center = Iterate(Problem(free, sample), free.locate(point))
     metric = center.likelihood.information if sample.complete else center.likelihood.hessian
 
     def weigh(change: Array) -> Array:
         return problem.scale * model.space.pack(*metric(*model.space.unpack(change)))
 
-    parameters = flat.locate(point)
-    jacobian = flat.jacobian(parameters)
+    parameters = model.locate(anchor)
+    jacobian = model.jacobian(parameters)
     root: Root = problem.root(jacobian, center.factor)
     if not sample.complete:
         root = _refined(
@@ -116,18 +141,22 @@ def wald_statistic(model: Model, free: Model, sample: Sample, point: Array, df: 
             lambda step: jacobian.transposed @ weigh(jacobian.matrix @ step),
             jacobian.matrix,
         )
-    change = flat.point(parameters) - point
+    change = model.point(parameters) - point
     for _ in range(2):  # The second pass refines the first when the matrix is ill-conditioned.
         change -= jacobian.matrix @ root.apply(root.pull(jacobian.transposed @ weigh(change)))
     squared = change @ weigh(change)
 
-    if flat.equations:
-        linearization = problem.linearize(jacobian, point, center.factor)
-        drift = np.concatenate([each.slopes(point, change[None])[:, 0] for each in flat.equations])
-        # Equations that are redundant under the null may look independent at the sample.
-        tangent = Tangent(root, linearization, linearization.independent()[: max(df - n_linear, 0)])
+    if model.equations:
+        linearization = problem.linearize(jacobian, anchor, Cholesky(model.space.unpack(anchor)[1]))
+        if len(linearization.independent()) > most_equations:
+            return None
+        offset = (point - anchor + change)[None]
+        drift = np.concatenate([each.slopes(anchor, offset)[:, 0] for each in model.equations])
         residuals = linearization.residuals + drift / linearization.scales
-        squared += norm(tangent.correction(residuals)) ** 2
+        squared += (
+            norm(Tangent(root, linearization, linearization.independent()).correction(residuals))
+            ** 2
+        )
     return float(squared / (2 * problem.scale))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from .anova import Anova
 from .cone import ConePoint, Frame, Objective
-from .linalg import Array, Cholesky, from_spectrum, is_singular, symmetrize
+from .linalg import EPSILON, Array, Cholesky, from_spectrum, is_singular, symmetrize
 from .mixed import MixedData, expected_squares, least_squares, residuals, with_responses
 from .newton import minimize
 from .outcome import Convergence, NoMaximumError, Stopping
@@ -160,7 +160,9 @@ def error_directions(data: MixedData, components: Array, restricted: bool) -> Ar
     def traces(coordinates: Array) -> Array:
         return frame.pull(data.evaluate(components + frame.change(coordinates), restricted).traces)
 
-    step, center = 1e-4, traces(0 * directions[0])
+    # The step balances truncation against rounding, which grows with the largest component.
+    step = max(1e-4, (EPSILON * frame.strata.matrices.max() * data.n_rows) ** (1 / 3))
+    center = traces(0 * directions[0])
     slopes = [3 * center - 4 * traces(step * each) + traces(2 * step * each) for each in directions]
     information = symmetrize(np.linalg.solve(directions, np.array(slopes) / (2 * step)))
     values, vectors = np.linalg.eigh(information)

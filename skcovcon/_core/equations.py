@@ -12,7 +12,7 @@ from .linalg import EPSILON, Array
 
 _BATCH_ENTRIES = 2_000_000
 _COMPLEX_STEP = 2.0**-70
-_REAL_STEPS = 2.0 ** -np.arange(17, 38, 4)
+_REAL_STEPS = 2.0 ** -np.array([17, 21, 25, 29, 33, 37, 13, 9, 5])
 
 
 class NotFiniteError(ValueError):
@@ -86,19 +86,24 @@ class Equations:
         return np.asarray((ahead - self.function(point - step * directions)) / (2 * step))
 
     def _best_step(self, point: Array, directions: Array) -> float:
-        """Shorten the step while that reduces the error, as it does near a singularity."""
-        mixed = np.cos(np.arange(len(directions)))[None] @ directions
-        best, least = _REAL_STEPS[0], np.inf
+        """Shorten the step near a singularity, or lengthen it beside a large offset."""
+        mixed = np.sign(np.cos(np.arange(len(directions))))[None] @ directions
+        # A step must exceed the spacing of the floats at every entry that it is meant to move.
+        spacing = (np.spacing(np.abs(point)) * np.abs(directions)).sum(axis=1)
+        shortest = (
+            16 * (spacing / np.maximum((directions**2).sum(axis=1), np.finfo(float).tiny)).max()
+        )
+        size = np.abs(self.function(point[None])).max(initial=0)
+        errors = []
         for step in _REAL_STEPS:
             coarse, fine = (self.differences(point, mixed, h) for h in (step, step / 2))
-            error = np.abs(coarse - fine).max(initial=0) / (np.abs(fine).max(initial=0) or 1.0)
-            if error >= least and least < 1e-3:
+            error = np.abs(coarse - fine).max(initial=0) + EPSILON * size / step
+            errors.append(
+                np.inf if step < shortest else error / (np.abs(fine).max(initial=0) or 1.0)
+            )
+            if errors[-1] < 1e-8:
                 break
-            if error < least:
-                best, least = step, error
-            if least < 1e-8:
-                break
-        return float(best)
+        return float(_REAL_STEPS[np.argmin(np.nan_to_num(errors, nan=np.inf))])
 
 
 def dense(matrix: Any) -> Array:

@@ -56,6 +56,15 @@ def fit_exchangeable(
     if not fits or (start is None and _slopes_conflict(data, fits[0])):
         rivals = [moment_estimates(data, coef) for coef in _one_sided_slopes(data)]
         fits += _climb_each(objective, rivals, stopping)
+    if start is None and len(data.dof) > 2 and data.dof[data.loadings[:, 0] > 0].sum() < 25:
+        # A few unequal clusters can have a second peak, at either extreme of the correlation.
+        within = first[-1]
+        extremes = (-0.9 / data.loadings[:, 0].max(), 3.0)
+        fits += _climb_each(
+            objective._replace(radius=0.2),
+            [np.array([each * within, within]) for each in extremes],
+            stopping,
+        )
     if not fits:
         bounded_fit = fit_components(data, restricted, stopping)
         # Short steps, so as not to leap over a shallow maximum on the way to the collapse.

@@ -85,11 +85,13 @@ class Sample(NamedTuple):
 
     def available_means(self) -> Array:
         """Return each group's mean of the values present, of shape (k, p)."""
-        if len(self.group) == self.shape[0]:
+        if self.complete:
             return self.means
         present = self.counts[:, None] * self.observed
-        totals = self.by_group(present * self.means)
-        return np.asarray(totals / np.maximum(self.by_group(present), np.finfo(float).tiny))
+        totals, counts = self.by_group(present * self.means), self.by_group(present)
+        # A group that lacks a variable altogether borrows the others' mean.
+        overall = totals.sum(axis=0) / np.maximum(counts.sum(axis=0), np.finfo(float).tiny)
+        return np.where(counts > 0, totals / np.where(counts > 0, counts, 1.0), overall)
 
     def spread(self, means: Array) -> Array:
         """Return each cell's scatter about its group's row of `means`."""

@@ -106,7 +106,9 @@ class Iterate:
     @cached_property
     def slack(self) -> float:
         """The violation that rounding alone may cause."""
-        offset = np.abs(self.means / np.sqrt(diagonal(self.covariances))).max()
+        offset = np.abs(
+            self.means / np.sqrt(np.maximum(self.origin, diagonal(self.covariances)))
+        ).max()
         return float(1e-12 + 20 * EPSILON * offset)
 
     @cached_property

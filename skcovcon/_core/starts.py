@@ -60,6 +60,10 @@ def targets(problem: Problem) -> Iterator[tuple[Array, Array]]:
         # A group that gets its own mean keeps a small covariance, and so holds on to it.
         for mean in sample_means if k > 1 else ():
             yield about(np.tile(mean, (k, 1)))
+        # An equation of the means may have no slope at the sample's, as at zero.
+        deviations = np.sqrt(positive_variances(covariances))
+        for signs in (np.ones(p), -np.ones(p), (-1.0) ** np.arange(p)) if model.equations else ():
+            yield about(sample_means + signs * deviations / 2)
     if model.restricts("covariance") or model.equations:
         variances = positive_variances(covariances)
         yield means, diagonal_matrix(variances)
@@ -67,7 +71,9 @@ def targets(problem: Problem) -> Iterator[tuple[Array, Array]]:
         if k > 1:
             yield from ((means, np.tile(each, (k, 1, 1))) for each in covariances[: k * (k <= 8)])
         signs = (-1.0) ** np.arange(p)
-        generic = np.random.default_rng(0).standard_normal((2, p, 2))
+        # Maxima multiply when the sample is singular, and small problems are cheap.
+        count = 12 if p <= 12 and sample.complete and problem.may_be_unbounded else 2
+        generic = np.random.default_rng(0).standard_normal((count, p, 2))
         patterns = [np.ones((p, p)), outer(signs), *correlation(generic @ generic.mT)]
         for pattern in patterns if p <= 50 else ():
             yield means, (0.8 * pattern + 0.2 * np.eye(p)) * outer(np.sqrt(variances))
@@ -78,7 +84,11 @@ def positive_start(problem: Problem, means: Array, covariances: Array) -> Iterat
     model = problem.model
     ridge = diagonal_matrix(positive_variances(covariances))
     best = None
-    for share in (0.0, 0.1, 0.5, 1.0)[not diagonal(covariances).all() :]:
+    # Beginning close to a singular target reveals a mean that makes the likelihood unbounded.
+    close = not diagonal(covariances).all() or (
+        model.restricts("mean") and problem.may_be_unbounded
+    )
+    for share in (1e-6 * close, 0.1, 0.5, 1.0):
         parameters = model.locate(
             model.space.pack(means, covariances + share * (ridge - covariances))
         )

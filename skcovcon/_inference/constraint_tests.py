@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._core import constrained
-from .._core.asymptotics import score_statistic, wald_statistic
+from .._core.asymptotics import score_statistic, tangent_distance, wald_statistic
 from .._core.constrained import GaussianFit
 from .._core.gaussian import Sample, divergence
 from .._core.linalg import Array, is_singular
@@ -27,8 +27,7 @@ class Comparison(NamedTuple):
     free: Model
     statistic: str
     stopping: Stopping
-    null_df: int  # Of each model against the free one.
-    alternative_df: int
+    df: int
 
     def _point(self, fit: GaussianFit) -> Array:
         return self.null.space.pack(fit.means, fit.covariances)
@@ -46,25 +45,16 @@ class Comparison(NamedTuple):
         """Return the statistic, given the null's fit and perhaps the alternative's."""
         if self.statistic == "score":
             return score_statistic(self.alternative, sample, self._point(null))
-        if self.statistic == "wald":
-            return self._wald(sample, null)
         if alternative is None or alternative.deviance > null.deviance:
             alternative = self._refit(self.alternative, sample, null)
-        return null.deviance - alternative.deviance
-
-    def _wald(self, sample: Sample, start: GaussianFit) -> float:
-        point = self._point(self._refit(self.free, sample, start))
-        statistic = wald_statistic(self.null, self.free, sample, point, self.null_df)
-        if self.alternative_df:
-            statistic -= wald_statistic(
-                self.alternative, self.free, sample, point, self.alternative_df
-            )
-        return statistic
+        if self.statistic == "lr":
+            return null.deviance - alternative.deviance
+        arguments = (self.null, self.free, sample, self._point(alternative))
+        wald = wald_statistic(*arguments, self.df) if self.alternative is self.free else None
+        return tangent_distance(*arguments, self._point(null)) if wald is None else wald
 
     def refitted(self, sample: Sample, start: GaussianFit) -> float:
         """Return the statistic of a new sample, starting from the null's fit to the old."""
-        if self.statistic == "wald":
-            return self._wald(sample, start)
         loose = self._replace(stopping=self.stopping.for_draws())
         return loose.observed(sample, loose._refit(self.null, sample, start))
 

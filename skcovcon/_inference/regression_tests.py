@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from .._core.components import ComponentFit, exact_table
-from .._core.exchangeable import fit_exchangeable, precision_weighted
+from .._core.components import ComponentFit, exact_table, fit_components
+from .._core.exchangeable import ExchangeableFit, fit_exchangeable, precision_weighted
 from .._core.linalg import Array
 from .._core.mixed import wald_form, with_predictors
 from .._core.outcome import Stopping
@@ -37,26 +37,30 @@ class CoefficientTest:
         self._method, self._statistic, self._stopping = method, statistic, stopping
         self._reduced = with_predictors(data, kept)
 
-    def _fit(self, data: Strata, method: str, start: Array | None = None) -> ComponentFit:
+    def _fit(self, data: Strata, method: str, start: Array | None = None) -> ExchangeableFit:
         stopping = self._stopping if start is None else self._stopping.for_draws()
-        fit = fit_exchangeable(data, method, stopping, start).fit
-        require_convergence(fit.convergence)
-        return fit
+        result = fit_exchangeable(data, method, stopping, start)
+        require_convergence(result.fit.convergence)
+        return result
 
     def statistic(self, data: Strata | None = None, start: Array | None = None) -> float:
         """Return the statistic of the observed data, or of others from a warm start."""
         data = self._data if data is None else data
         if self._statistic == "wald":
-            fit = self._fit(data, self._method, start)
+            fit = self._fit(data, self._method, start).fit
             return wald_form(fit.coef, fit.coef_covariance, self._tested)
-        null = self._fit(with_predictors(data, self._kept), "ml", start)
+        reduced = with_predictors(data, self._kept)
+        null, null_bounded = self._fit(reduced, "ml", start)
         if self._statistic == "score":
             at_null = data.evaluate(null.components, restricted=False)
             return wald_form(at_null.coef, at_null.coef_covariance, self._tested)
-        return (
-            null.deviance
-            - self._fit(data, "ml", None if start is None else null.components).deviance
-        )
+        full, full_bounded = self._fit(data, "ml", None if start is None else null.components)
+        if null_bounded != full_bounded:  # Both fits must range over the same covariances.
+            null, full = (
+                fit_components(each, False, self._stopping, start) for each in (reduced, data)
+            )
+            require_convergence(null.convergence, full.convergence)
+        return null.deviance - full.deviance
 
     def exact(self, statistic: float) -> Callable[[], ExactLaw] | str:
         """Return the test by Wilks' lambda, or the reason why there is none."""
@@ -79,7 +83,7 @@ class CoefficientTest:
     @cached_property
     def _null(self) -> ComponentFit:
         """The null to simulate from, by REML: ML shrinks the between-cluster covariance."""
-        return self._fit(self._reduced, "reml")
+        return self._fit(self._reduced, "reml").fit
 
     def bootstrap(self) -> Simulator:
         """Draw from the fitted null. The kept coefficients do not affect the statistic."""
