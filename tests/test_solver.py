@@ -302,6 +302,8 @@ def test_real_differences_survive_a_large_offset(rng):
     expected = (X[:, 0] - X[:, 1]).std() / np.sqrt(50)
     result = ConstrainedCovariance().fit(X + 1e8).delta_method(lambda m, s: abs(m[0] - m[1]))
     assert result.standard_error == pytest.approx(expected)
+    length = ConstrainedCovariance().fit(X + 1e8).delta_method(lambda m, s: np.linalg.norm(m))
+    assert length.standard_error == pytest.approx(X.sum(axis=1).std() / np.sqrt(100), rel=1e-4)
     near, far = (
         ConstrainedCovariance(c.Equation(lambda m, s: float(m[0] - m[1]))).fit(X + each)
         for each in (0, 1e8)

@@ -140,7 +140,7 @@ def examine(
     smooth = np.abs((ahead - behind) / 2e-3 - slopes).max(axis=0) < 0.05 * size
     nearby = np.vstack([center, ahead, behind])
     informative = smooth | (np.abs(nearby).min(axis=0) > 10 * np.ptp(nearby, axis=0))
-    rounding = 1e4 * EPSILON * np.abs(center)
+    rounding = 10 * EPSILON * np.abs(center)
     straight = np.abs(ahead + behind - 2 * center).max(axis=0) <= 1e-11 * size
     equations.linear = bool(straight[informative].all())
 

@@ -60,6 +60,8 @@ def targets(problem: Problem) -> Iterator[tuple[Array, Array]]:
         # A group that gets its own mean keeps a small covariance, and so holds on to it.
         for mean in sample_means if k > 1 else ():
             yield about(np.tile(mean, (k, 1)))
+            if not model.mean.linear and mean.any():
+                yield about(np.outer(sample_means @ mean / (mean @ mean), mean))
         # An equation of the means may have no slope at the sample's, as at zero.
         deviations = np.sqrt(positive_variances(covariances))
         for signs in (np.ones(p), -np.ones(p), (-1.0) ** np.arange(p)) if model.equations else ():
