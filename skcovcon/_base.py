@@ -185,6 +185,27 @@ class LikelihoodEstimator(LabelledEstimator):
         """Return the model in words, its sizes, and notes on this fit."""
         raise NotImplementedError
 
+    def _errors_to_show(self, notes: list[str]) -> dict[str, Any]:
+        """Return the standard errors as arrays; if there are none, NaN, and note why."""
+        errors: dict[str, Any] = dict.fromkeys(self._estimates(), np.nan)
+        try:
+            if "degenerate" in self._state:
+                notes.append(f"There are no standard errors, because {self._state['degenerate']}.")
+            else:
+                errors = self.standard_errors()
+        except TooLargeError as error:
+            notes.append(f"There are no standard errors. {error}")
+        hidden = (
+            {"precision"}
+            if self._state.get("has_means", True)
+            else {"precision", "location", "means"}
+        )
+        return {
+            name: np.array(list(each.values())) if isinstance(each, dict) else each
+            for name, each in errors.items()
+            if name not in hidden
+        }
+
     def summary(self, confidence_level: float = 0.95) -> Summary:
         """Report the model, its fit, and the estimates with standard errors and intervals.
 
@@ -202,22 +223,7 @@ class LikelihoodEstimator(LabelledEstimator):
         level = check_confidence(confidence_level)
         title, sizes, notes = self._describe()
         estimates = self._estimates()
-        errors: dict[str, Any] = {name: np.nan for name in estimates if name != "precision"}
-        try:
-            if "degenerate" in self._state:
-                notes.append(f"There are no standard errors, because {self._state['degenerate']}.")
-            else:
-                errors = self.standard_errors()
-        except TooLargeError as error:
-            notes.append(f"There are no standard errors. {error}")
-        errors = {
-            name: np.array(list(each.values())) if isinstance(each, dict) else each
-            for name, each in errors.items()
-        }
-        if not self._state.get("has_means", True):
-            errors = {
-                name: each for name, each in errors.items() if name not in ("location", "means")
-            }
+        errors = self._errors_to_show(notes)
         rows = pd.concat(
             [estimates[name].to_rows(name, each, level) for name, each in errors.items()]
         )

@@ -250,11 +250,12 @@ class HypothesisEstimator(GaussianEstimator):
         other = (
             "the unrestricted model" if against is None else describe(against._state["constraints"])
         )
+        observed = (
+            federer(sample.scatter) if stacked else comparison.observed(sample, null, alternative)
+        )
         hypothesis = Hypothesis(
             f"{describe(constraints)} against {other}",
-            float(federer(sample.scatter))
-            if stacked
-            else comparison.observed(sample, null, alternative),
+            float(observed),
             df,
             "the law of this statistic has no closed form under a general constraint",
             (_fewest_rows(sample), sample.shape[1]),

@@ -21,6 +21,8 @@ from .tangent import Tangent
 
 # No step toward feasibility shrinks any variance to less than this share of itself.
 _KEEP = 0.3
+# No more groups than this get a start of their own.
+_MOST_GROUPS = 12
 _NOT_DEFINITE = "they allow no positive definite covariance matrix"
 
 
@@ -45,40 +47,53 @@ def targets(problem: Problem) -> Iterator[tuple[Array, Array]]:
     The set does not depend on the order of the groups.
     """
     model, sample = problem.model, problem.sample
-    k, p = model.space
 
     def about(means: Array) -> tuple[Array, Array]:
-        if model.mean.size < k * p or not model.mean.linear:
+        if model.restricts("mean"):
             located = model.mean.locate(means.ravel(), np.ones(means.size))
-            means = model.mean.entries(located).reshape(k, p)
+            means = model.mean.entries(located).reshape(means.shape)
         return means, sample.covariances(means)
 
-    sample_means = sample.available_means()
-    means, covariances = about(sample_means)
+    means, covariances = about(sample.available_means())
     yield means, covariances
     if model.restricts("mean"):
-        # A group that gets its own mean keeps a small covariance, and so holds on to it.
-        for mean in sample_means if k > 1 else ():
-            yield about(np.tile(mean, (k, 1)))
-            if not model.mean.linear and mean.any():
-                yield about(np.outer(sample_means @ mean / (mean @ mean), mean))
-        # An equation of the means may have no slope at the sample's, as at zero.
-        deviations = np.sqrt(positive_variances(covariances))
-        for signs in (np.ones(p), -np.ones(p), (-1.0) ** np.arange(p)) if model.equations else ():
-            yield about(sample_means + signs * deviations / 2)
+        yield from map(about, _rival_means(problem))
     if model.restricts("covariance") or model.equations:
-        variances = positive_variances(covariances)
-        yield means, diagonal_matrix(variances)
-        yield means, diagonal_matrix(np.full((k, p), variances.mean()))
-        if k > 1:
-            yield from ((means, np.tile(each, (k, 1, 1))) for each in covariances[: k * (k <= 8)])
-        signs = (-1.0) ** np.arange(p)
+        yield from ((means, each) for each in _rival_covariances(problem, covariances))
+
+
+def _rival_means(problem: Problem) -> Iterator[Array]:
+    model, (k, p) = problem.model, problem.model.space
+    means, covariances = regular_moments(problem.sample)
+    variances = diagonal(covariances)
+    # A group that gets its own mean keeps a small covariance, and so holds on to it.
+    # Large and tight groups gain the most by that.
+    gains = problem.counts * np.log1p((means.var(axis=0) + variances.mean(axis=0)) / variances).sum(
+        axis=1
+    )
+    for mean in means[np.argsort(-gains)[:_MOST_GROUPS]] if k > 1 else ():
+        yield np.tile(mean, (k, 1))
+        if not model.mean.linear and mean.any():
+            yield np.outer(means @ mean / (mean @ mean), mean)
+    # An equation of the means may have no slope at the sample's, as at zero.
+    for signs in (np.ones(p), -np.ones(p), (-1.0) ** np.arange(p)) if model.equations else ():
+        yield means + signs * np.sqrt(variances) / 2
+
+
+def _rival_covariances(problem: Problem, covariances: Array) -> Iterator[Array]:
+    k, p = problem.model.space
+    variances = positive_variances(covariances)
+    yield diagonal_matrix(variances)
+    yield diagonal_matrix(np.full((k, p), variances.mean()))
+    for covariance in covariances if 1 < k <= _MOST_GROUPS else ():
+        yield np.tile(covariance, (k, 1, 1))
+    if p <= 50:
         # Maxima multiply when the sample is singular, and small problems are cheap.
-        count = 12 if p <= 12 and sample.complete and problem.may_be_unbounded else 2
+        count = 12 if p <= 12 and problem.sample.complete and problem.may_be_unbounded else 2
         generic = np.random.default_rng(0).standard_normal((count, p, 2))
-        patterns = [np.ones((p, p)), outer(signs), *correlation(generic @ generic.mT)]
-        for pattern in patterns if p <= 50 else ():
-            yield means, (0.8 * pattern + 0.2 * np.eye(p)) * outer(np.sqrt(variances))
+        alternating = outer((-1.0) ** np.arange(p))
+        for pattern in (np.ones((p, p)), alternating, *correlation(generic @ generic.mT)):
+            yield (0.8 * pattern + 0.2 * np.eye(p)) * outer(np.sqrt(variances))
 
 
 def positive_start(problem: Problem, means: Array, covariances: Array) -> Iterate:
@@ -110,31 +125,42 @@ def positive_start(problem: Problem, means: Array, covariances: Array) -> Iterat
 def _remove_ridge(problem: Problem, parameters: Array, ridge: Array) -> Array:
     """Find a positive definite member by adding a ridge, then trading it for parameters.
 
-    Each round removes as much of the ridge as it safely can, after a step toward the
+    Each round removes as much of the ridge as it safely can, then steps toward the
     interior. If no member exists, the matrix is squeezed to singularity instead.
     """
-    model, space = problem.model, problem.model.space
-    weights = problem.weights[:, None, None]
-    covariances = space.unpack(model.point(parameters))[1]
-    lowest = np.linalg.eigvalsh(Cholesky(ridge).whiten(covariances)).min()
+    model = problem.model
+
+    def covariances() -> Array:
+        return model.space.unpack(model.point(parameters))[1]
+
+    lowest = np.linalg.eigvalsh(Cholesky(ridge).whiten(covariances())).min()
     ridge = ridge * 2 * max(1.0, -lowest)
-    for attempt in range(300):
-        padded = space.unpack(model.point(parameters))[1] + ridge
-        if not is_positive_definite(padded) or (factor := Cholesky(padded)).condition > COLLAPSE:
+    for _ in range(150):
+        padded = covariances() + ridge
+        if not is_positive_definite(padded) or Cholesky(padded).condition > COLLAPSE:
             break
-        jacobian = model.jacobian(parameters)
-        root = problem.root(jacobian, factor)
-        removed = ridge * (attempt % 2 == 0)
-        wanted = factor.precision @ (padded if attempt % 2 else ridge) @ factor.precision
-        slope = jacobian.transposed @ space.pack(np.zeros(space), weights * wanted)
-        step = root.apply(root.pull(slope))
-        change = space.unpack(jacobian.matrix @ step)[1] - removed
-        shrinkage = -np.linalg.eigvalsh(factor.whiten(change)).min()
-        length = (1 - _KEEP) / max(shrinkage, 1 - _KEEP) / (1 + attempt % 2)
-        parameters, ridge = parameters + length * step, ridge - length * removed
+        step, length = _imitate(problem, parameters, padded, ridge, removed=ridge)
+        parameters, ridge = parameters + length * step, (1 - length) * ridge
         if length == 1:
             return parameters
+        padded = covariances() + ridge
+        step, length = _imitate(problem, parameters, padded, padded, removed=0 * ridge)
+        parameters = parameters + length / 2 * step
     raise InfeasibleError(_NOT_DEFINITE)
+
+
+def _imitate(
+    problem: Problem, parameters: Array, covariances: Array, wanted: Array, removed: Array
+) -> tuple[Array, float]:
+    """Return the step that best adds `wanted`, and the share that is safe if `removed` goes."""
+    space, factor = problem.model.space, Cholesky(covariances)
+    jacobian = problem.model.jacobian(parameters)
+    root = problem.root(jacobian, factor)
+    weighted = problem.weights[:, None, None] * (factor.precision @ wanted @ factor.precision)
+    step = root.apply(root.pull(jacobian.transposed @ space.pack(np.zeros(space), weighted)))
+    change = space.unpack(jacobian.matrix @ step)[1] - removed
+    shrinkage = -float(np.linalg.eigvalsh(factor.whiten(change)).min())
+    return step, (1 - _KEEP) / max(shrinkage, 1 - _KEEP)
 
 
 def feasible_start(iterate: Iterate) -> Iterate:
@@ -151,9 +177,8 @@ def feasible_start(iterate: Iterate) -> Iterate:
         if iterate.factor.condition > COLLAPSE or not np.isfinite(violation):
             break
         if violation <= iterate.slack:
-            return Iterate(
-                iterate.problem, (iterate.moved(0 * iterate.parameters) or iterate).parameters
-            )
+            polished = iterate.moved(0 * iterate.parameters) or iterate
+            return Iterate(iterate.problem, polished.parameters)
         size = norm(linearization.residuals)
         combinations = linearization.independent(caution * min(np.sqrt(size), 1.0))
         moved = None
@@ -166,9 +191,8 @@ def feasible_start(iterate: Iterate) -> Iterate:
                 "they contradict each other, or no search led to a solution "
                 f"(relative violation {violation:.3g})"
             )
-        iterate, caution = (
-            (iterate, caution / 5) if moved is None else (moved, min(2 * caution, 0.3))
-        )
+        caution = caution / 5 if moved is None else min(2 * caution, 0.3)
+        iterate = moved or iterate
     raise InfeasibleError(_NOT_DEFINITE)
 
 

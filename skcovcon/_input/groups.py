@@ -94,17 +94,8 @@ def _complete_population(X: Table, weights: Array | None) -> Grouped | None:
 def population(count: float, dof: float, mean: Array, scatter: Array) -> Grouped:
     """Return the complete sample of a single population."""
     group, observed = np.zeros(1, dtype=int), np.ones((1, len(mean)), dtype=bool)
-    return Grouped(
-        group,
-        Sample(
-            group,
-            observed,
-            np.array([count], dtype=float),
-            np.array([dof], dtype=float),
-            mean[None],
-            scatter[None],
-        ),
-    )
+    sizes = np.array([[count], [dof]], dtype=float)
+    return Grouped(group, Sample(group, observed, sizes[0], sizes[1], mean[None], scatter[None]))
 
 
 def concatenate(samples: list[Sample], group: Array) -> Sample:
