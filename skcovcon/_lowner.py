@@ -79,7 +79,7 @@ class LownerOrderedREML(ComponentInference):
         Whether the optimality conditions hold to `tol`.
     n_features_in_ : int
         The number of columns of X.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if they had any.
 
     See Also
