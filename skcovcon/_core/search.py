@@ -63,7 +63,7 @@ def search(problem: Problem, stopping: Stopping, start: Array | None) -> Run:
                 raise
             failures.append(failure)
         else:
-            if len(runs) == 1 and runs[0][1].converged and _is_conclusive(runs[0][0]):
+            if _is_settled(runs):
                 break
     best = min(runs, key=_loss, default=None)
     if best is None or not (best[1].converged or best[1].n_iter == stopping.max_iter):
@@ -115,6 +115,20 @@ def _climb(iterate: Iterate, stopping: Stopping) -> Run:
     # So close to singular, rounding can make any gap look small.
     trusted = iterate.factor.condition < 1e14
     return iterate, convergence._replace(converged=convergence.converged and trusted)
+
+
+def _is_settled(runs: list[Run]) -> bool:
+    """Say whether further starts are pointless, or not worth their cost in a large model."""
+    first, model = runs[0][0], runs[0][0].model
+    if not all(
+        report.converged and abs(each.value - first.value) < 1e-6 + each.noise
+        for each, report in runs
+    ):
+        return False
+    if len(runs) == 1:
+        return _is_conclusive(first)
+    enough = max(3, 2 + model.space.k * model.restricts("mean"))
+    return model.covariance.size > 100 and len(runs) >= enough
 
 
 def _is_conclusive(iterate: Iterate) -> bool:

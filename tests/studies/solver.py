@@ -70,7 +70,9 @@ def solve(seed, largest=30):
 
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 70 * len(KINDS)
-    table = pd.DataFrame(Parallel(n_jobs=-1)(delayed(solve)(seed) for seed in range(count)))
+    table = pd.DataFrame(
+        Parallel(n_jobs=-1, verbose=1)(delayed(solve)(seed) for seed in range(count))
+    )
     print(table[~table["converged"] | table["wrong"] | table["below_truth"]].to_string())
     print(f"{table['converged'].sum()} of {count} converged ({table['converged'].mean():.2%})")
     print(f"{table['wrong'].sum()} reported convergence but fail the optimality conditions")
