@@ -60,7 +60,7 @@ def behaviour(model, data):
     return np.array(numbers)
 
 
-if __name__ == "__main__":
+def store():
     stored = {
         "models": [(model, behaviour(model, data)) for model, data in fit_all()],
         "moments": datasets.load_electricity().moments,
@@ -68,3 +68,9 @@ if __name__ == "__main__":
     STORED.mkdir(exist_ok=True)
     with (STORED / f"format_{STATE_FORMAT}.pickle.gz").open("xb") as file:
         file.write(gzip.compress(pickle.dumps(stored), mtime=0))
+
+
+if __name__ == "__main__":
+    from tests import fitted  # So that the pickle names this module, not __main__.
+
+    fitted.store()

@@ -175,7 +175,8 @@ def test_missing_values_against_a_generic_optimiser(rng):
         optimize.minimize(
             loss,
             [0, 0, 0, 1, 0.3],
-            method="SLSQP",
+            method="L-BFGS-B",
+            jac="3-point",
             tol=1e-13,
             bounds=[(None, None)] * 3 + [(0.1, 9), (-0.9, 0.9)],
         ).x,
