@@ -183,7 +183,10 @@ def test_bad_columns_are_named_and_nothing_is_half_fitted(estimator, column, mes
 
 @with_labels
 def test_bad_labels_and_collinear_columns(estimator):
-    for missing in (LABELS.mask(LABELS == 2), [None, *LABELS.astype(str)[1:]]):
+    for missing in (
+        LABELS.mask(LABELS == 2),
+        *([each, *LABELS.astype(str)[1:]] for each in (None, " ")),
+    ):
         with pytest.raises(ValueError, match=r"missing \(NaN\)"):
             fit(clone(estimator), ROWS, missing)
     with pytest.raises(ValueError, match="inconsistent numbers of samples"):

@@ -35,9 +35,13 @@ def encode(values: Any, name: str) -> Labels:
     levels = np.asarray(distinct)
     if levels.dtype == object:
         levels = np.asarray(pd.Series(levels, dtype=object).infer_objects())
-    if (codes < 0).any() or (levels.dtype.kind == "f" and not np.isfinite(levels).all()):
+    blank = levels.dtype.kind in "OU" and any(
+        isinstance(each, str) and not each.strip() for each in levels
+    )
+    if blank or (codes < 0).any() or (levels.dtype.kind == "f" and not np.isfinite(levels).all()):
         raise ValueError(
-            f"{name} contains a missing (NaN) or infinite label. Drop those rows, or give them "
+            f"{name} contains a missing (NaN), blank or infinite label. Drop those rows, "
+            "or give them "
             "a label."
         )
     try:
