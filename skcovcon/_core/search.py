@@ -63,7 +63,7 @@ def search(problem: Problem, stopping: Stopping, start: Array | None) -> Run:
                 raise
             failures.append(failure)
         else:
-            if _is_settled(runs):
+            if _is_settled(runs, stopping):
                 break
     best = min(runs, key=_loss, default=None)
     if best is None or not (best[1].converged or best[1].n_iter == stopping.max_iter):
@@ -117,9 +117,12 @@ def _climb(iterate: Iterate, stopping: Stopping) -> Run:
     return iterate, convergence._replace(converged=convergence.converged and trusted)
 
 
-def _is_settled(runs: list[Run]) -> bool:
+def _is_settled(runs: list[Run], stopping: Stopping) -> bool:
     """Say whether further starts are pointless, or not worth their cost in a large model."""
     first, model = runs[0][0], runs[0][0].model
+    large = model.covariance.size > 100
+    if large and sum(report.n_iter for _, report in runs) >= stopping.max_iter:
+        return True
     if not all(
         report.converged and abs(each.value - first.value) < 1e-6 + each.noise
         for each, report in runs
@@ -128,7 +131,7 @@ def _is_settled(runs: list[Run]) -> bool:
     if len(runs) == 1:
         return _is_conclusive(first)
     enough = max(3, 2 + model.space.k * model.restricts("mean"))
-    return model.covariance.size > 100 and len(runs) >= enough
+    return large and len(runs) >= enough
 
 
 def _is_conclusive(iterate: Iterate) -> bool:
