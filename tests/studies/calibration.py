@@ -5,7 +5,7 @@ Run as ``python -m tests.studies.calibration [data sets per design]``.
 
 import sys
 import warnings
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,14 @@ from tests.hypotheses import draw_rows, lags
 # With 39 draws, p <= 0.05 has chance exactly 5% if the draws follow the null's law.
 RESAMPLES = 39
 YEAST, TRIAL = datasets.load_yeast(), datasets.load_bioequivalence()
+PUBLISHED = {
+    "yeast": (c.Zeros(YEAST.few_zeros), YEAST.moments),
+    "trial": (c.EqualBlocks([[0, 1], [2, 3]]), TRIAL.moments),
+}
+FITTED = {
+    name: skcovcon.ConstrainedCovariance(constraint).fit_moments(moments).covariance_
+    for name, (constraint, moments) in PUBLISHED.items()
+}
 
 # Each design takes a generator, whether the null is false, and perhaps a number of rows
 # for the smallest group. It returns the fitted model's test.
@@ -46,20 +54,10 @@ def both_ways(rng, false, n=10):
     return skcovcon.ExchangeableGLM("cluster").fit(X, y).test
 
 
-@cache
-def _published(name):
-    constraint = c.Zeros(YEAST.few_zeros) if name == "yeast" else c.EqualBlocks([[0, 1], [2, 3]])
-    moments = (YEAST if name == "yeast" else TRIAL).moments
-    return (
-        constraint,
-        moments,
-        skcovcon.ConstrainedCovariance(constraint).fit_moments(moments).covariance_,
-    )
-
-
 def published(name, rng, false, n=None):
     """Draw from the published model; if false, from the sample matrix or with a wider block."""
-    constraint, moments, truth = _published(name)
+    constraint, moments = PUBLISHED[name]
+    truth = FITTED[name]
     if false:
         truth = (
             moments.covariance
