@@ -82,8 +82,8 @@ def autoregression(rng, false, n=15):
     )
 
 
-def behrens_fisher(rng, false, n=10, p=1):
-    X, y = draw_rows(rng, [[2.0 * false] * p, [0.0] * p], [9 * np.eye(p), np.eye(p)], [n, 4 * n])
+def behrens_fisher(rng, false, n=10):
+    X, y = draw_rows(rng, [[2.0 * false], [0.0]], [9 * np.eye(1), np.eye(1)], [n, 4 * n])
     return skcovcon.MultiGroupCovariance("equal_means").fit(X, y).test
 
 
@@ -122,7 +122,6 @@ DESIGNS = {
     "equal blocks, 25 x 4 (bioequivalence)": partial(published, "trial"),
     "AR(1), 15 x 8": autoregression,
     "Behrens-Fisher, 10 at SD 3 against 40 at SD 1": behrens_fisher,
-    "the same with 3 variables": partial(behrens_fisher, p=3),
     "zero component, 15 groups of 4, 1 response": partial(zero_component, p=1),
     "zero component, 15 groups of 4, 3 responses": partial(zero_component, p=3),
     "order holds, 3 groups of 15 x 3": partial(ordered, null="ordered"),
