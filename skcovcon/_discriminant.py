@@ -203,10 +203,10 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         float
             The share of rows that are classified correctly.
         """
-        predicted = self.predict_log_proba(X).argmax(axis=1)
+        predicted, table = self.predict_log_proba(X).argmax(axis=1), as_table(X)
         require_target(self, y, "the class of each row")
-        levels, codes = encode(single_column(companion(as_table(X), y, "y"), "y"), "y")
-        weights = None if sample_weight is None else as_weights(sample_weight, as_table(X))
+        levels, codes = encode(single_column(companion(table, y, "y"), "y"), "y")
+        weights = as_weights(sample_weight, table)
         if weights is not None and not weights.any():
             raise ValueError("Every sample_weight is zero.")
         return float(

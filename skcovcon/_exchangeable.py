@@ -286,7 +286,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
         predicted, table = self.predict(X), as_table(X)
         require_target(self, y, "the responses")
         responses = self._in_fitted_order(finite_numbers(companion(table, y, "y"), "y"), y)
-        weights = None if sample_weight is None else as_weights(sample_weight, table)
+        weights = as_weights(sample_weight, table)
         return float(r2_score(responses, predicted, sample_weight=weights))
 
     def predict_conditional(

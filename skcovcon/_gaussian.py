@@ -182,8 +182,8 @@ class GaussianEstimator(LikelihoodEstimator):
         means = sample.means * (not self._state["centered"])
         return means, sample.covariances(means)
 
-    def _standardized_residuals(self) -> Array:
-        """Return sample minus fitted covariances over their error; NaN where that is zero."""
+    def _standardized_residuals(self, covariances: Array) -> Array:
+        """Return sample `covariances` minus fitted ones over their error; NaN if that is zero."""
         sample, fitted = self._sample, self._moments()[1]
         together = sample.by_group(sample.weights[:, None, None] * outer(sample.observed))
         free = (outer(diagonal(fitted)) + fitted**2) / np.where(together > 0, together, np.nan)
@@ -192,7 +192,7 @@ class GaussianEstimator(LikelihoodEstimator):
         variances = (
             np.where(variances > 1e-6 * free, variances, np.nan) if sample.complete else free
         )
-        return np.asarray((self._sample_moments()[1] - fitted) / np.sqrt(variances))
+        return np.asarray((covariances - fitted) / np.sqrt(variances))
 
     def _sizes_and_notes(self) -> tuple[dict[str, str], list[str]]:
         sample = self._sample

@@ -8,7 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.linalg import Array, correlation, diagonal, square_root
@@ -113,10 +113,11 @@ class CorrelationDisplay:
         if group is not None and estimator._classes is None:
             raise ValueError("This estimator has no groups.")
         at = 0 if group is None else lookup([group], estimator._classes, "group")[0]
+        sample = estimator._sample_moments()[1]
         panels = (
-            correlation(estimator._sample_moments()[1]),
+            correlation(sample),
             correlation(estimator._moments()[1]),
-            estimator._standardized_residuals(),
+            estimator._standardized_residuals(sample),
         )
         names = estimator._variables
         return cls(*(pd.DataFrame(each[at], names, names) for each in panels)).plot(ax=ax)
@@ -375,12 +376,9 @@ class NullDistributionDisplay:
             bars = ax.hist(draws, bins=min(40, len(draws)), density=True, color="0.75")[2]
             shown[f"{len(draws)} {result.calibration} draws"] = bars[0]
         if self.chi2 or result.calibration == "chi2":
-            ends = special.chdtri(result.df, [0.999 if result.df > 1 else 0.8, 1e-4])
+            ends = stats.chi2.isf([0.999 if result.df > 1 else 0.8, 1e-4], result.df)
             grid = np.linspace(ends[0], ends[1], 300)
-            half = result.df / 2
-            density = (
-                np.exp(special.xlogy(half - 1, grid / 2) - grid / 2 - special.gammaln(half)) / 2
-            )
+            density = stats.chi2.pdf(grid, result.df)
             shown[f"chi-square, {result.df} df"] = ax.plot(grid, density)[0]
         shown[f"observed, p = {result.pvalue:.3g}"] = ax.axvline(result.statistic, color="C3")
         _legend(ax, list(shown.values()), list(shown))

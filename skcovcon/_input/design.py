@@ -40,7 +40,7 @@ def design_rows(X: Table, y: Any, formula: Formula) -> tuple[Array, dict[str, An
 
 
 def _reduce(X: Table, y: Any, sample_weight: Any, formula: Formula) -> LabelledCells | None:
-    weights = None if sample_weight is None else as_weights(sample_weight, X)
+    weights = as_weights(sample_weight, X)
     return label_cells(*design_rows(X, y, formula), weights)
 
 

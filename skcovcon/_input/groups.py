@@ -40,7 +40,7 @@ def read_rows(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> R
     groups = Labels(np.zeros(1, dtype=int), np.zeros(len(X), dtype=int))
     if y is not None:
         groups = encode(single_column(companion(X, y, "y"), "y"), "y")
-    weights = None if sample_weight is None else as_weights(sample_weight, X)
+    weights = as_weights(sample_weight, X)
     kept = np.ones(len(X), dtype=bool) if weights is None else weights > 0
     if nan_advice is None:
         kept &= ~np.isnan(values).all(axis=1)
@@ -60,9 +60,7 @@ def read_groups(X: Any, y: Any, sample_weight: Any, nan_advice: str | None) -> G
 def _reduce(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped | None:
     check_size(X.shape[1], MAX_COLUMNS, "columns", "Use fewer columns.")
     if y is None and len(X):
-        complete = _complete_population(
-            X, None if sample_weight is None else as_weights(sample_weight, X)
-        )
+        complete = _complete_population(X, as_weights(sample_weight, X))
         if complete is not None:
             return complete
     values, (classes, codes), weights = read_rows(X, y, sample_weight, nan_advice)

@@ -250,8 +250,10 @@ def finite_numbers(table: Table, name: str = "X", labels: Sequence[Any] | None =
     return numbers
 
 
-def as_weights(sample_weight: Any, X: Table) -> Array:
-    """Return frequency weights, one for each row of X."""
+def as_weights(sample_weight: Any, X: Table) -> Array | None:
+    """Return frequency weights, one for each row of X, or None if none are given."""
+    if sample_weight is None:
+        return None
     if np.isscalar(sample_weight):
         sample_weight = np.full(len(X), sample_weight)
     weights = finite_numbers(companion(X, sample_weight, "sample_weight"), "sample_weight")
