@@ -1,19 +1,21 @@
 """Covariance matrices that obey a hypothesis, in the style of scikit-learn."""
 
-from . import constraints, datasets, plot
+import sys
+
+from . import _stored, constraints, datasets, plot
 from ._compare import compare
-from ._constrained import ConstrainedCovariance
-from ._discriminant import StructuredDiscriminantAnalysis
-from ._exchangeable import ExchangeableGLM
+from ._covariance.constrained import ConstrainedCovariance
+from ._covariance.discriminant import StructuredDiscriminantAnalysis
+from ._covariance.isotonic import lowner_isotonic
+from ._covariance.multigroup import MultiGroupCovariance
+from ._covariance.ordered import OrderedCovariance
+from ._covariance.proportional import ProportionalCovariance
+from ._covariance.shrinkage import StructuredShrinkage
 from ._inference.result import TestResult
 from ._inference.summary import Summary
 from ._input.moments import Moments
-from ._isotonic import lowner_isotonic
-from ._lowner import LownerOrderedREML
-from ._multigroup import MultiGroupCovariance
-from ._ordered import OrderedCovariance
-from ._proportional import ProportionalCovariance
-from ._shrinkage import StructuredShrinkage
+from ._regression.components import LownerOrderedREML
+from ._regression.exchangeable import ExchangeableGLM
 
 __version__ = "0.1.0"
 
@@ -35,3 +37,5 @@ __all__ = [
     "lowner_isotonic",
     "plot",
 ]
+
+_stored.answer_to_old_paths(sys.modules[__name__])

@@ -12,11 +12,11 @@ from scipy import stats
 from sklearn.utils.validation import check_is_fitted
 
 from ._core.linalg import Array, correlation, diagonal, square_root
-from ._gaussian import GaussianEstimator
+from ._covariance.gaussian import GaussianEstimator
 from ._inference.result import STATISTIC_NAMES, TestResult
 from ._input.labels import lookup
 from ._input.parameters import check_confidence, is_position
-from ._lowner import LownerOrderedREML
+from ._regression.components import LownerOrderedREML
 
 __all__ = [
     "CorrelationDisplay",

@@ -18,7 +18,20 @@ PAGES = [
     *sorted(ROOT.glob("docs/*.md")),
     *sorted(ROOT.glob("docs/models/*.md")),
 ]
-LAYERS = ["_core", "_input", "constraints", "_inference", "datasets"]
+PACKAGE = ROOT / "skcovcon"
+SOURCES = sorted(PACKAGE.rglob("*.py"))
+# A module imports from its own folder, and from earlier layers.
+LAYERS = [
+    {"_core"},
+    {"_input"},
+    {"constraints"},
+    {"_inference", "datasets"},
+    {"_stored"},
+    {"_base"},
+    {"_covariance", "_regression", "_compare"},
+    {"plot"},
+    {"__init__"},
+]
 
 
 @pytest.mark.parametrize(
@@ -34,20 +47,30 @@ def test_snippets(page):
     assert not outcome.failed
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_imports_point_toward_the_core(layer):
-    for file in (ROOT / "skcovcon" / layer).glob("*.py"):
-        imports = [
-            node
-            for node in ast.walk(ast.parse(file.read_text("utf-8")))
-            if isinstance(node, ast.ImportFrom)
-        ]
-        upward = {node.module.split(".")[0] for node in imports if node.level == 2}
-        assert upward <= set(LAYERS[: LAYERS.index(layer)]), file
-        assert not [node for node in imports if re.match(r"sklearn.*\._", node.module or "")], file
-        assert layer != "_core" or not re.search(
-            r"(import|from) (pandas|sklearn)", file.read_text("utf-8")
-        )
+def imports_of(file):
+    """Yield the full dotted name of everything that a file of the package imports."""
+    package = file.relative_to(ROOT).parts[:-1]
+    for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            base = package[: len(package) - node.level + 1] if node.level else ()
+            module = [*base, *filter(None, [node.module])]
+            yield from (".".join([*module, alias.name]) for alias in node.names)
+
+
+def layer_of(name):
+    return next(index for index, layer in enumerate(LAYERS) if name.split(".")[1] in layer)
+
+
+@pytest.mark.parametrize("file", SOURCES, ids=lambda file: str(file.relative_to(PACKAGE)))
+def test_imports_point_toward_the_core(file):
+    own = ".".join(file.relative_to(ROOT).with_suffix("").parts)
+    for name in imports_of(file):
+        assert not re.match(r"sklearn.*\._", name)
+        assert not (own.startswith("skcovcon._core") and name.startswith(("pandas", "sklearn")))
+        if name.startswith("skcovcon.") and name.split(".")[1] != own.split(".")[1]:
+            assert layer_of(name) < layer_of(own), name
 
 
 def test_importing_loads_no_optional_dependency():

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.elimination import arrange
 from .._core.gaussian import Sample
 from .._core.linalg import Array, outer, standard_deviations
-from .._core.mixed import MixedData
+from .._core.mixed.data import MixedData
+from .._core.mixed.elimination import arrange
+from .._core.mixed.regression import Regression
 from .._core.reduction import reduce_cells
-from .._core.regression import Regression
 
 OTHER_ROWS = "These rows, or their labels, are not the data that the estimator was fitted to."
 

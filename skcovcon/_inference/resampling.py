@@ -10,10 +10,10 @@ import numpy as np
 from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
+from .._core.constrained.search import UnidentifiedError
 from .._core.equations import NotFiniteError
 from .._core.linalg import Array
 from .._core.outcome import Convergence, InfeasibleError, NoMaximumError
-from .._core.search import UnidentifiedError
 
 _QUIET_SECONDS = 2.0
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.linalg import Array
-from .._core.regression import Regression
-from .._core.strata import Strata
+from .._core.mixed.regression import Regression
+from .._core.mixed.strata import Strata
 from .alerts import listing
 from .cells import LabelledCells, label_cells, merge_cells
 from .diagnosis import no_maximum, singularity, unexplained

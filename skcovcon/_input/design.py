@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._core.layout import Layout
 from .._core.linalg import Array
+from .._core.mixed.layout import Layout
 from .._core.outcome import MAX_ENTRIES, MAX_ORDER, check_size
 from .._core.reduction import Cells, combine_codes, level_sums, reduce_cells
 from .alerts import listing, quote, warn

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.gaussian import Sample
 from .._core.linalg import Array, correlation, diagonal, is_negligible
-from .._core.regression import Regression
+from .._core.mixed.regression import Regression
 from .alerts import marked_columns, quote, warn
 
 # A residual sum of squares below this share of the total is only rounding error.

@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from .._core.constrained.model import Part, Restriction
+from .._core.constrained.structures import Ties
 from .._core.equations import examine, select
 from .._core.linalg import Array, symmetrize
-from .._core.model import Part, Restriction
-from .._core.structures import Ties
 from ._context import Context
 
 

@@ -5,9 +5,9 @@ from itertools import permutations
 
 import numpy as np
 
+from .._core.constrained.model import Restriction, Space
+from .._core.constrained.structures import FIXED, Factor, Products, Ties
 from .._core.linalg import Array, diagonal
-from .._core.model import Restriction, Space
-from .._core.structures import FIXED, Factor, Products, Ties
 from ._base import NamedConstraint
 from ._context import Context
 from ._entries import ZeroPattern

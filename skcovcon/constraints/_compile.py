@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
-from .._core.model import Model, Restriction, assemble, known_means
+from .._core.constrained.model import Model, Restriction, assemble, known_means
 from .._core.outcome import InfeasibleError
 from ._base import Constraint, NamedConstraint
 from ._context import Context

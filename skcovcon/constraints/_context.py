@@ -8,12 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from .._core.constrained.model import Space
+from .._core.constrained.starts import regular_moments
+from .._core.constrained.structures import FIXED
 from .._core.equations import Equations
 from .._core.gaussian import Sample
 from .._core.linalg import Array, Cholesky
-from .._core.model import Space
-from .._core.starts import regular_moments
-from .._core.structures import FIXED
 from .._input.alerts import warn
 from .._input.names import in_order
 from .._input.parameters import is_position

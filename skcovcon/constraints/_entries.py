@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._core.constrained.model import Restriction
+from .._core.constrained.structures import FIXED, Span
 from .._core.linalg import Array, symmetrize
-from .._core.model import Restriction
-from .._core.structures import FIXED, Span
 from ._base import NamedConstraint
 from ._context import Context
 

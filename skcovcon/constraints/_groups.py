@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from .._core.constrained.model import Restriction
+from .._core.constrained.structures import FIXED, Factor, Products, Ties
 from .._core.linalg import Array
-from .._core.model import Restriction
-from .._core.structures import FIXED, Factor, Products, Ties
 from ._base import NamedConstraint
 from ._blocks import disproportion, relative_sizes
 from ._context import Context

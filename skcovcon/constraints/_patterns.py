@@ -3,9 +3,9 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._core.constrained.model import Restriction
+from .._core.constrained.structures import FIXED, Factor, Products
 from .._core.linalg import Array, diagonal, outer
-from .._core.model import Restriction
-from .._core.structures import FIXED, Factor, Products
 from .._input.names import read_vector
 from ._base import NamedConstraint
 from ._context import Context

@@ -1,0 +1,1 @@
+"""The likelihood of variance components, and its maximum."""

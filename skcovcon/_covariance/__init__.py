@@ -1,0 +1,1 @@
+"""Estimators of one population or of groups, with their fits."""

@@ -1,0 +1,195 @@
+"""One population whose mean and covariance obey equality constraints."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._base import all_or_nothing
+from .._core.gaussian import Sample
+from .._core.linalg import Array
+from .._core.outcome import Convergence, NoMaximumError, Stopping
+from .._inference.fingerprint import sample_fingerprint
+from .._input.alerts import warn
+from .._input.groups import read_groups
+from .._input.moments import Moments, read_summaries
+from .._input.parameters import check_option
+from .._input.table import register
+from ..constraints._compile import Constraints, describe
+from .hypothesis import HypothesisEstimator, nan_advice
+from .population import PopulationEstimator
+
+
+class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
+    """Maximum-likelihood mean and covariance under any equality constraints.
+
+    This is the estimator of Strydom and Crowther, with a solver that needs no starting
+    values or derivatives. With no constraint it is the sample covariance.
+
+    Parameters
+    ----------
+    constraints : Constraint, str, list of those, or None, default=None
+        The hypothesis; see `skcovcon.constraints`. All in a list hold at once.
+    method : {"ml", "reml"}, default="ml"
+        "ml" divides by n. "reml" divides by the residual degrees of freedom, and is
+        refused if a constraint involves the mean or a value is missing.
+    assume_centered : bool, default=False
+        If True, the mean is known to be zero.
+    missing : {"raise", "ml"}, default="raise"
+        With "ml", NaN marks a value that is missing at random, and the likelihood is that
+        of the observed values. Rows with no values at all are not counted.
+    tol : float, default=1e-8
+        The fit stops when the next step would change the parameters by less than this,
+        relative to the covariance.
+    max_iter : int, default=500
+        The most iterations from any one start.
+    verbose : bool, default=False
+        Whether to print each iteration.
+
+    Attributes
+    ----------
+    location_ : ndarray of shape (p,)
+        The mean.
+    covariance_ : ndarray of shape (p, p)
+        The covariance.
+    precision_ : ndarray of shape (p, p)
+        Its inverse.
+    log_likelihood_ : float
+        The total log-likelihood, with constants; under REML the restricted one. With no
+        constraint and singular data it is infinite, and a warning says so.
+    n_parameters_ : int
+        The number of free parameters, those of the mean included.
+    aic_, bic_ : float
+        Information criteria; smaller is better.
+    n_iter_ : int
+        The number of iterations.
+    converged_ : bool
+        Whether the optimality conditions hold to `tol`.
+    n_features_in_ : int
+        The number of variables, p.
+    feature_names_in_ : ndarray of shape (p,)
+        Their names, if they had any.
+
+    See Also
+    --------
+    MultiGroupCovariance : The same for several groups.
+    StructuredShrinkage : A compromise between a constrained fit and the sample.
+
+    Examples
+    --------
+    >>> from skcovcon import ConstrainedCovariance
+    >>> from skcovcon.constraints import EqualBlocks
+    >>> from skcovcon.datasets import load_bioequivalence
+    >>> study = load_bioequivalence()
+    >>> model = ConstrainedCovariance(EqualBlocks(study.blocks)).fit_moments(study.moments)
+    >>> result = model.test(n_resamples=99)
+    >>> round(result.statistic, 3), result.df, result.pvalue > 0.05
+    (2.088, 3, True)
+    """
+
+    _mean_name, _covariance_name = "location", "covariance"
+
+    def __init__(
+        self,
+        constraints: Constraints = None,
+        *,
+        method: str = "ml",
+        assume_centered: bool = False,
+        missing: str = "raise",
+        tol: float = 1e-8,
+        max_iter: int = 500,
+        verbose: bool = False,
+    ) -> None:
+        self.constraints = constraints
+        self.method = method
+        self.assume_centered = assume_centered
+        self.missing = missing
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit to rows.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Dask collection of shape (n_samples, p)
+            The rows.
+        y : None
+            Ignored.
+        sample_weight : array-like of shape (n_samples,), default=None
+            Frequency weights: a weight of 2 counts a row twice.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with all_or_nothing(self):
+            stopping = self._begin()
+            rows = read_groups(
+                register(self, X, reset=True), None, sample_weight, self._nan_advice()
+            )
+            self._fit_sample(rows.sample, stopping, has_means=True)
+        return self
+
+    def fit_moments(self, moments: Moments) -> Self:
+        """Fit to a summary of rows.
+
+        Parameters
+        ----------
+        moments : Moments
+            The sample covariance, the number of rows and perhaps the mean.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with all_or_nothing(self):
+            stopping = self._begin()
+            (_, sample), names, has_means = read_summaries({0: moments})
+            self._register_names(names, sample.shape[1])
+            self._fit_sample(sample, stopping, has_means=has_means)
+        return self
+
+    def _fit_sample(self, sample: Sample, stopping: Stopping, *, has_means: bool) -> None:
+        check_option(self.assume_centered, "assume_centered", (False, True))
+        sample = self._keep(sample, has_means=has_means, centered=bool(self.assume_centered))
+        try:
+            fit = self._fit_constraints(self.constraints, sample, stopping)
+        except NoMaximumError:
+            if self._state["constraints"] or not sample.complete or not sample.weights.all():
+                raise self._no_maximum() from None
+            self._keep_singular(sample)
+        else:
+            self._store(fit.means[0], fit.covariances[0])
+
+    def _keep_singular(self, sample: Sample) -> None:
+        """Return the sample matrix, as `EmpiricalCovariance` does."""
+        reason = self._state["degenerate"] = (
+            f"the sample covariance is singular: {self._singularity()}"
+        )
+        warn(f"The likelihood has no maximum, and the sample matrix is returned, because {reason}.")
+        model = self._model()
+        means, covariances = self._sample_moments()
+        self._store(means[0], covariances[0], singular=True)
+        self._record(
+            np.inf,
+            model.mean.size + model.covariance.size,
+            Convergence(),
+            sample_fingerprint(sample),
+        )
+
+    def _nan_advice(self) -> str | None:
+        return nan_advice(self.missing)
+
+    def _moments(self) -> tuple[Array, Array]:
+        return self.location_[None], self.covariance_[None]
+
+    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
+        mean = ", and mean zero" * self._state["centered"]
+        return (
+            f"one population with {describe(self._state['constraints'])}{mean}",
+            *self._sizes_and_notes(),
+        )

@@ -1,0 +1,1 @@
+"""Estimators with a model for the mean, with their fits."""

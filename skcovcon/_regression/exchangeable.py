@@ -1,0 +1,365 @@
+"""Regression of several responses with block-exchangeable errors."""
+
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.validation import check_is_fitted
+
+from .._base import all_or_nothing
+from .._core.gaussian import log_likelihood
+from .._core.linalg import Array
+from .._core.mixed.components import ComponentFit
+from .._core.mixed.exchangeable import conditional_shifts, exact_fit, fit_exchangeable
+from .._core.mixed.regression import Regression, center
+from .._core.mixed.strata import Strata
+from .._core.outcome import NoMaximumError, Stopping
+from .._core.reduction import Cells, reduce_cells
+from .._inference.fingerprint import regression_fingerprint
+from .._input.alerts import warn
+from .._input.clusters import (
+    CLUSTER,
+    cluster_position,
+    exact_fit_reason,
+    read_clusters,
+    read_predictors,
+    too_few_clusters,
+    too_large_cluster,
+)
+from .._input.diagnosis import warn_if_collinear
+from .._input.labels import encode, positions, warn_of_lookalikes
+from .._input.parameters import check_option
+from .._input.table import (
+    as_table,
+    as_weights,
+    check_distinct,
+    companion,
+    finite_numbers,
+    header,
+    is_one_dimensional,
+    names_of,
+    register,
+    require_target,
+)
+from .exchangeable_fit import BOUNDED, ONE_CLUSTER, RegressionInference
+
+
+class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
+    """Linear regression of q responses, measured at exchangeable sites of each cluster.
+
+    The errors of a row have one covariance, and any two rows of a cluster another, which
+    may be negative. Clusters are independent, and may have any sizes.
+
+    Parameters
+    ----------
+    cluster : str or int, default=None
+        The column of X that holds the cluster id, and is then no predictor. The ids can
+        also be passed to `fit` as `groups`. With neither, all rows form one cluster.
+    method : {"ml", "reml", "ols"}, default="ml"
+        The true maximum of the likelihood or of the restricted likelihood, or Opheim and
+        Roy's closed form: least squares, then the covariances of its residuals.
+    fit_intercept : bool, default=True
+        Whether there is an intercept.
+    tol : float, default=1e-8
+        The fit stops when the next step is shorter than this many standard errors.
+    max_iter : int, default=500
+        The most iterations from any one start.
+    verbose : bool, default=False
+        Whether to print each iteration.
+
+    Attributes
+    ----------
+    coef_ : ndarray of shape (q, r), or (r,) for a one-dimensional y
+        The slopes; of minimum norm if the predictors are collinear.
+    intercept_ : ndarray of shape (q,), or float
+        The intercepts.
+    covariance_ : ndarray of shape (q, q)
+        The covariance of one row. NaN for a single cluster.
+    cross_covariance_ : ndarray of shape (q, q)
+        The covariance between two rows of a cluster. NaN for a single cluster.
+    within_covariance_ : ndarray of shape (q, q)
+        Their difference.
+    log_likelihood_ : float
+        The total log-likelihood, with constants; under REML the restricted one.
+    n_parameters_ : int
+        The number of free parameters, those of the means included.
+    aic_, bic_ : float
+        Information criteria; smaller is better.
+    n_iter_ : int
+        The number of iterations.
+    converged_ : bool
+        Whether the optimality conditions hold to `tol`.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Their names, if they had any.
+
+    See Also
+    --------
+    LownerOrderedREML : Several nested or crossed random terms.
+
+    Notes
+    -----
+    For a single cluster, the likelihood is that of the contrasts between its rows.
+
+    Examples
+    --------
+    >>> from skcovcon import ExchangeableGLM
+    >>> from skcovcon.datasets import make_exchangeable
+    >>> X, y = make_exchangeable(coef=[[2.0, 0.0], [-1.0, 0.0]], n_clusters=200, random_state=0)
+    >>> model = ExchangeableGLM(cluster="cluster").fit(X, y)
+    >>> model.coef_[:, 0].round()
+    array([ 2., -1.])
+    >>> model.test(["x0"]).pvalue < 0.001
+    True
+    """
+
+    __metadata_request__fit = {"groups": True}  # noqa: RUF012
+
+    def __init__(
+        self,
+        cluster: str | int | None = None,
+        *,
+        method: str = "ml",
+        fit_intercept: bool = True,
+        tol: float = 1e-8,
+        max_iter: int = 500,
+        verbose: bool = False,
+    ) -> None:
+        self.cluster = cluster
+        self.method = method
+        self.fit_intercept = fit_intercept
+        self.tol = tol
+        self.max_iter = max_iter
+        self.verbose = verbose
+
+    def fit(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """Fit to one row for each site, in any order.
+
+        Parameters
+        ----------
+        X : array-like, DataFrame or Dask collection of shape (n_samples, n_features)
+            The predictors, and the `cluster` column if there is one.
+        y : array-like of shape (n_samples,) or (n_samples, q)
+            The responses.
+        groups : array-like of shape (n_samples,), default=None
+            The cluster ids, if X does not hold them. Metadata routing requests them.
+
+        Returns
+        -------
+        self
+            The fitted estimator.
+        """
+        with all_or_nothing(self):
+            stopping = self._begin()
+            check_option(self.method, "method", ("ml", "reml", "ols"))
+            check_option(self.fit_intercept, "fit_intercept", (False, True))
+            require_target(self, y, "the responses")
+            table = register(self, X, reset=True)
+            responses = header(y)
+            check_distinct(responses, "y")
+            if not responses.shape[1]:
+                raise ValueError("y has no columns.")
+            position = cluster_position(self.cluster, self._columns)
+            levels, cells = read_clusters(table, y, groups, position)
+            warn_of_lookalikes(levels[CLUSTER], "the cluster id")
+            self._state.update(
+                position=position,
+                responses=names_of(responses),
+                q=responses.shape[1],
+                flat=is_one_dimensional(y),
+                intercept=bool(self.fit_intercept),
+                sizes=(len(cells.counts), float(cells.counts.min()), float(cells.counts.max())),
+            )
+            self._fit_cells(cells, stopping)
+            if self._single:
+                forgotten = "No cluster id was given; pass cluster= or groups=. " * (
+                    position is None and groups is None
+                )
+                warn(f"{forgotten}Here {ONE_CLUSTER}; covariance_ and cross_covariance_ are NaN.")
+        return self
+
+    def _fit_cells(self, cells: Cells, stopping: Stopping) -> None:
+        (centered, centers), q = center(cells), self._state["q"]
+        r, restricted = len(centers) - q, self.method == "reml"
+        if self._single:  # Only the contrasts between its rows have a covariance to estimate.
+            strata = Strata.within(cells, r)
+        else:
+            strata = (
+                Strata.one_way(centered, r + 1) if self.fit_intercept else Strata.one_way(cells, r)
+            )
+        self._state.update(strata=strata.fields(), centers=centers)
+        regression = self._regression()
+        fit = self._solve(regression, stopping)
+        self._state.update(
+            coef=fit.coef, coef_covariance=fit.coef_covariance, components=fit.components
+        )
+        named = self._named(regression.coefficients(fit.coef), fit.components)
+        self.intercept_, self.coef_ = named.intercept, named.coef
+        self.covariance_, self.cross_covariance_ = named.covariance, named.cross_covariance
+        self.within_covariance_ = named.within_covariance
+
+        totals = centered.root()[1:, r + 1 :]
+        fingerprint = regression_fingerprint(
+            regression, restricted, cells.counts.sum(), centers[r:], totals.T @ totals
+        )
+        if self._single and not restricted:
+            fingerprint = fingerprint._replace(mean_model=np.ones(2 + q))
+        n_parameters = q * regression.rank + len(fit.components) * q * (q + 1) // 2
+        self._record(
+            regression.log_likelihood(fit.deviance, restricted),
+            n_parameters,
+            fit.convergence,
+            fingerprint,
+        )
+
+    def _solve(self, regression: Regression[Strata], stopping: Stopping) -> ComponentFit:
+        data, q = regression.data, regression.n_responses
+        reason = exact_fit_reason(regression, list(self._state["responses"] or range(q)))
+        warn_if_collinear(regression, list(self._predictors), "predictors")
+        self._state["bounded"] = False
+        if reason:
+            self._state["degenerate"] = reason
+            warn(f"The likelihood has no maximum, because {reason}. The fit is least squares.")
+            return exact_fit(data)
+        n_clusters, smallest, largest = self._state["sizes"]
+        try:
+            fit, self._state["bounded"] = fit_exchangeable(data, self.method, stopping)
+        except NoMaximumError:
+            raise too_few_clusters(n_clusters, q) from None
+        if self._state["bounded"]:
+            if smallest == largest:
+                raise too_few_clusters(n_clusters, q)
+            warn(BOUNDED)
+        return fit
+
+    def _means(self, predictors: Array) -> Array:
+        """Return the (n, q) population means."""
+        return np.asarray(predictors @ np.atleast_2d(self.coef_).T + self.intercept_)
+
+    def _shaped(self, responses: Array) -> Array:
+        return responses[:, 0] if self._state["flat"] else responses
+
+    def _residual_cells(self, X: Any, y: Any, groups: Any) -> tuple[Array, Cells]:
+        """Return the clusters' labels, and the residuals reduced to them."""
+        predictors, responses, clusters = self._read(X, y, groups)
+        levels, codes = encode(clusters, CLUSTER)
+        return levels, reduce_cells(responses - self._means(predictors), codes[:, None])
+
+    def predict(self, X: ArrayLike) -> Array:
+        """Predict the population mean, which does not depend on the cluster.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in `fit`; the values of a `cluster` column are not used.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
+            The predictions.
+        """
+        check_is_fitted(self)
+        table = as_table(register(self, X, reset=False))
+        return self._shaped(self._means(read_predictors(table, self._state["position"])))
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Return the R² of `predict`, averaged over the responses.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The same columns as in `fit`.
+        y : array-like of shape (n_samples,) or (n_samples, q)
+            The responses; named ones may be in any order.
+        sample_weight : array-like of shape (n_samples,), default=None
+            The weights of the rows.
+
+        Returns
+        -------
+        float
+            The coefficient of determination.
+        """
+        from sklearn.metrics import r2_score  # Slow to import, and needed only here.
+
+        predicted, table = self.predict(X), as_table(X)
+        require_target(self, y, "the responses")
+        responses = self._in_fitted_order(finite_numbers(companion(table, y, "y"), "y"), y)
+        weights = as_weights(sample_weight, table)
+        return float(r2_score(responses, predicted, sample_weight=weights))
+
+    def predict_conditional(
+        self,
+        X: ArrayLike,
+        X_observed: ArrayLike,
+        y_observed: ArrayLike,
+        *,
+        groups: ArrayLike | None = None,
+        groups_observed: ArrayLike | None = None,
+    ) -> Array:
+        """Predict further sites, given the observed sites of their clusters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The sites to predict. One whose cluster has no observed site gets `predict`.
+        X_observed : array-like of shape (n_observed, n_features)
+            The observed sites, which need not have been used in fitting.
+        y_observed : array-like of shape (n_observed,) or (n_observed, q)
+            Their responses.
+        groups, groups_observed : array-like, default=None
+            The cluster ids of the two sets of sites, if X does not hold them.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
+            The conditional means.
+        """
+        self._check_regular()
+        if self._single:
+            raise ValueError(f"There is no conditional prediction, because {ONE_CLUSTER}.")
+        levels, cells = self._residual_cells(X_observed, y_observed, groups_observed)
+        predictors, _, clusters = self._read(
+            X, np.zeros((len(as_table(X)), self._state["q"])), groups
+        )
+        wanted, codes = encode(clusters, CLUSTER)
+        if isinstance(wanted[0], str) != isinstance(levels[0], str):
+            raise ValueError(
+                "The cluster ids are text in one set of sites but not in the other. Use one type."
+            )
+        known = positions(wanted, levels)[codes]
+        try:
+            shifts = conditional_shifts(
+                cells.means[known], cells.counts[known] * (known >= 0), self._state["components"]
+            )
+        except np.linalg.LinAlgError:
+            raise too_large_cluster() from None
+        return self._shaped(self._means(predictors) + shifts)
+
+    def log_likelihood(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> float:
+        """Return the total Gaussian log-likelihood of clusters under the fitted model.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_features)
+            The predictors, and the `cluster` column if there is one.
+        y : array-like of shape (n_samples,) or (n_samples, q)
+            The responses.
+        groups : array-like of shape (n_samples,), default=None
+            The cluster ids, if X does not hold them.
+
+        Returns
+        -------
+        float
+            The total, as in `log_likelihood_`. After a fit to a single cluster it is that
+            of the contrasts within clusters.
+        """
+        self._check_regular()
+        cells = self._residual_cells(X, y, groups)[1]
+        strata = Strata.within(cells, 0) if self._single else Strata.one_way(cells, 0)
+        try:
+            deviance = strata.evaluate(self._state["components"], restricted=False).deviance
+        except np.linalg.LinAlgError:
+            raise too_large_cluster() from None
+        return log_likelihood(deviance, strata.n_rows * self._state["q"])
