@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._core.outcome import Convergence, Stopping, TooLargeError
+from ._core.outcome import Stopping, TooLargeError, Verdict
 from ._inference.delta import BOUNDARY_NOTE
 from ._inference.fingerprint import Fingerprint
 from ._inference.summary import Estimates, Summary, axis_labels
@@ -35,18 +35,18 @@ def all_or_nothing(estimator: BaseEstimator) -> Iterator[None]:
         raise
 
 
-def warn_unless_converged(name: str, convergence: Convergence, stopping: Stopping) -> None:
+def warn_unless_converged(name: str, verdict: Verdict, stopping: Stopping) -> None:
     """Warn of an early stop, with the remaining gap and violation."""
-    if not convergence.converged:
+    if not verdict.converged:
         advice = (
             "Raise max_iter"
-            if convergence.n_iter >= stopping.max_iter
+            if verdict.n_iter >= stopping.max_iter
             else "No step improves the fit; raise tol"
         )
         warn(
-            f"{name} did not converge by iteration {convergence.n_iter}: the optimality gap is "
-            f"{convergence.gap:.2e} (tol={stopping.tol:g}), and the remaining constraint "
-            f"violation is {convergence.violation:.2e}. {advice}.",
+            f"{name} did not converge by iteration {verdict.n_iter}: the optimality gap is "
+            f"{verdict.gap:.2e} (tol={stopping.tol:g}), and the remaining constraint "
+            f"violation is {verdict.violation:.2e}. {advice}.",
             ConvergenceWarning,
         )
 
@@ -148,7 +148,7 @@ class LikelihoodEstimator(LabelledEstimator):
         self,
         log_likelihood: float,
         n_parameters: int,
-        convergence: Convergence,
+        verdict: Verdict,
         fingerprint: Fingerprint,
     ) -> None:
         self._state["fingerprint"] = fingerprint._asdict()
@@ -158,9 +158,9 @@ class LikelihoodEstimator(LabelledEstimator):
         self.bic_ = (
             float(np.log(fingerprint.n_rows)) * self.n_parameters_ - 2 * self.log_likelihood_
         )
-        self.n_iter_ = int(convergence.n_iter)
-        self.converged_ = bool(convergence.converged)
-        warn_unless_converged(type(self).__name__, convergence, self._stopping)
+        self.n_iter_ = int(verdict.n_iter)
+        self.converged_ = bool(verdict.converged)
+        warn_unless_converged(type(self).__name__, verdict, self._stopping)
 
     def _check_regular(self) -> None:
         """Refuse inference from a fit whose likelihood is unbounded."""

@@ -10,7 +10,7 @@ from typing import Protocol, Self, TypeVar
 import numpy as np
 
 from .linalg import Array
-from .outcome import Convergence, Stopping
+from .outcome import Stopping, Verdict
 
 _MAX_PRODUCTS = 250
 _MAX_RETRIES = 40
@@ -57,7 +57,7 @@ PointT = TypeVar("PointT", bound=Point)
 
 def minimize(
     point: PointT, stopping: Stopping, scoring_rate: float, radius: float = np.inf
-) -> tuple[PointT, Convergence]:
+) -> tuple[PointT, Verdict]:
     """Descend until the length of the scoring step, the optimality gap, is below `tol`.
 
     Scoring lasts while each step multiplies the gap by less than `scoring_rate`; Newton
@@ -85,7 +85,7 @@ def minimize(
             break
         point, previous = trial, gap
         iteration += 1
-    return point, Convergence(bool(converged), max(iteration, 1), gap)
+    return point, Verdict(bool(converged), max(iteration, 1), gap)
 
 
 class _Path:

@@ -20,14 +20,18 @@ class Stopping(NamedTuple):
             print(f"iteration {iteration:4d}: optimality gap {gap:.3e}")
 
 
-class Convergence(NamedTuple):
-    """The report of every solver. A closed form counts as one iteration."""
+class Verdict(NamedTuple):
+    """The record of a maximisation, which inference obeys. A closed form is one iteration."""
 
     converged: bool = True
     n_iter: int = 1
     gap: float = 0.0
     violation: float = 0.0
     only_local: bool = False  # The likelihood is unbounded elsewhere.
+    # The inequalities that hold as equalities: terms, pairs of an order, or entries.
+    bounds: tuple[int, ...] = ()
+    # The other local maxima that were found, as how much higher their deviance is.
+    rivals: tuple[float, ...] = ()
 
 
 class NoMaximumError(ValueError):

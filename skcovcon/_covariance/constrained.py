@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .._base import all_or_nothing
 from .._core.gaussian import Sample
 from .._core.linalg import Array
-from .._core.outcome import Convergence, NoMaximumError, Stopping
+from .._core.outcome import NoMaximumError, Stopping, Verdict
 from .._inference.fingerprint import sample_fingerprint
 from .._input.alerts import warn
 from .._input.groups import read_groups
@@ -177,7 +177,7 @@ class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
         self._record(
             np.inf,
             model.mean.size + model.covariance.size,
-            Convergence(),
+            Verdict(),
             sample_fingerprint(sample),
         )
 

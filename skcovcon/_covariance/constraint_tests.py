@@ -34,9 +34,9 @@ class Comparison(NamedTuple):
 
     def _refit(self, model: Model, sample: Sample, start: GaussianFit) -> GaussianFit:
         fit = maximum.fit(model, sample, self.stopping, self._point(start))
-        if not fit.convergence.converged:
+        if not fit.verdict.converged:
             fit = maximum.fit(model, sample, self.stopping)
-        require_convergence(fit.convergence)
+        require_convergence(fit.verdict)
         return fit
 
     def observed(
@@ -129,7 +129,7 @@ def proportionality_statistic(weights: Array, stopping: Stopping) -> Callable[[A
 
     def statistic(scatter: Array) -> Array:
         fit = fit_proportional(scatter, weights, stopping)
-        require_convergence(fit.convergence)
+        require_convergence(fit.verdict)
         return against_free(fit.covariances, scatter, weights)
 
     return statistic

@@ -14,7 +14,7 @@ from .._core.constrained.model import Model
 from .._core.constrained.search import UnidentifiedError
 from .._core.gaussian import Likelihood, Sample
 from .._core.linalg import Array, outer
-from .._core.outcome import Convergence, InfeasibleError, NoMaximumError, Stopping
+from .._core.outcome import InfeasibleError, NoMaximumError, Stopping, Verdict
 from .._inference.calibration import Hypothesis, Request, calibrate
 from .._inference.fingerprint import sample_fingerprint
 from .._inference.resampling import Simulator, one_by_one, require_convergence
@@ -104,7 +104,7 @@ class HypothesisEstimator(GaussianEstimator):
             raise infeasible(members, error) from None
         except UnidentifiedError as error:
             raise self._never_together(error) from None
-        if fit.convergence.only_local:
+        if fit.verdict.only_local:
             warn(
                 "The estimate is the highest local maximum. Elsewhere the likelihood is unbounded, "
                 f"toward a singular matrix, because {self._singularity()}."
@@ -112,7 +112,7 @@ class HypothesisEstimator(GaussianEstimator):
         self._record(
             sample.log_likelihood(fit.deviance),
             fit.n_parameters,
-            fit.convergence,
+            fit.verdict,
             sample_fingerprint(sample),
         )
         return fit
@@ -132,7 +132,7 @@ class HypothesisEstimator(GaussianEstimator):
     def _as_fit(self) -> GaussianFit:
         means, covariances = self._moments()
         deviance = Likelihood(self._sample, means, covariances).deviance
-        return GaussianFit(means, covariances, deviance, self.n_parameters_, Convergence())
+        return GaussianFit(means, covariances, deviance, self.n_parameters_, Verdict())
 
     def _fit_free(self, free: Model, sample: Sample) -> GaussianFit:
         try:
@@ -141,7 +141,7 @@ class HypothesisEstimator(GaussianEstimator):
             raise self._refuse_singular_alternative() from None
         except UnidentifiedError as error:
             raise self._never_together(error) from None
-        require_convergence(fit.convergence)
+        require_convergence(fit.verdict)
         if sample.complete and (sample.dof + self._state["centered"] < sample.shape[1]).any():
             raise ValueError(
                 "There are too few rows to test: "

@@ -83,5 +83,5 @@ def lowner_isotonic(
             "The likelihood has no maximum, because the bottom of the order is singular, at "
             f"{listing('position', list(lowest))}. Use fewer variables, or loss='squares'."
         ) from None
-    warn_unless_converged("lowner_isotonic", fit.convergence, stopping)
+    warn_unless_converged("lowner_isotonic", fit.verdict, stopping)
     return fit.matrices

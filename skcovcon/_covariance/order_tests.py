@@ -19,7 +19,7 @@ def order_statistic(
 
     def statistic(scatter: Array) -> Array:
         fit = fit_isotonic(scatter, weights, order, stopping)
-        require_convergence(fit.convergence)
+        require_convergence(fit.verdict)
         if null == "ordered":
             return against_free(fit.matrices, scatter, weights)
         pooled = Cholesky(scatter.sum(axis=-3, keepdims=True) / weights.sum())

@@ -132,7 +132,7 @@ class OrderedCovariance(GroupEstimator):
         self._record(
             sample.log_likelihood(deviance),
             n_parameters,
-            fit.convergence,
+            fit.verdict,
             sample_fingerprint(sample),
         )
         return sample.means, fit.matrices

@@ -89,7 +89,7 @@ class ProportionalCovariance(GroupEstimator, HypothesisEstimator):
         self._record(
             sample.log_likelihood(deviance),
             n_parameters,
-            fit.convergence,
+            fit.verdict,
             sample_fingerprint(sample),
         )
         return sample.means, fit.covariances

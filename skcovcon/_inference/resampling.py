@@ -13,7 +13,7 @@ from sklearn.utils.parallel import Parallel, delayed
 from .._core.constrained.search import UnidentifiedError
 from .._core.equations import NotFiniteError
 from .._core.linalg import Array
-from .._core.outcome import Convergence, InfeasibleError, NoMaximumError
+from .._core.outcome import InfeasibleError, NoMaximumError, Verdict
 
 _QUIET_SECONDS = 2.0
 
@@ -32,7 +32,7 @@ _FAILURES = (
 )
 
 
-def require_convergence(*reports: Convergence) -> None:
+def require_convergence(*reports: Verdict) -> None:
     """Raise `RefitError` unless every fit converged."""
     if not all(report.converged for report in reports):
         raise RefitError(

@@ -216,7 +216,7 @@ class LownerOrderedREML(ComponentInference):
         self._record(
             regression.log_likelihood(fit.deviance, restricted),
             p * regression.rank + len(terms) * p * (p + 1) // 2,
-            fit.convergence,
+            fit.verdict,
             regression_fingerprint(
                 regression, restricted, data.n_rows, mean, regression.total_scatter()
             ),

@@ -31,7 +31,7 @@ class ComponentTest:
     def _fit(self, data: MixedData, start: Array | None) -> ComponentFit:
         stopping = self._stopping if start is None else self._stopping.for_draws()
         fit = fit_components(data, self._restricted, stopping, start)
-        require_convergence(fit.convergence)
+        require_convergence(fit.verdict)
         return fit
 
     def _refitted(self, data: MixedData) -> float:
@@ -75,7 +75,7 @@ class ComponentTest:
 
         def statistic(scatter: Array) -> Array:
             first, second = (table.fit(scatter, True, self._stopping) for table in (null, full))
-            require_convergence(first.convergence, second.convergence)
+            require_convergence(first.verdict, second.verdict)
             return np.asarray(first.deviance - second.deviance)
 
         return in_stacks(

@@ -210,7 +210,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
         self._record(
             regression.log_likelihood(fit.deviance, restricted),
             n_parameters,
-            fit.convergence,
+            fit.verdict,
             fingerprint,
         )
 

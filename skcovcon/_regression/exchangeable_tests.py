@@ -40,7 +40,7 @@ class CoefficientTest:
     def _fit(self, data: Strata, method: str, start: Array | None = None) -> ExchangeableFit:
         stopping = self._stopping if start is None else self._stopping.for_draws()
         result = fit_exchangeable(data, method, stopping, start)
-        require_convergence(result.fit.convergence)
+        require_convergence(result.fit.verdict)
         return result
 
     def statistic(self, data: Strata | None = None, start: Array | None = None) -> float:
@@ -59,7 +59,7 @@ class CoefficientTest:
             null, full = (
                 fit_components(each, False, self._stopping, start) for each in (reduced, data)
             )
-            require_convergence(null.convergence, full.convergence)
+            require_convergence(null.verdict, full.verdict)
         return null.deviance - full.deviance
 
     def exact(self, statistic: float) -> Callable[[], ExactLaw] | str:

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..gaussian import Likelihood, Sample
 from ..linalg import Array, is_singular
-from ..outcome import Convergence, NoMaximumError, Stopping
+from ..outcome import NoMaximumError, Stopping, Verdict
 from .iterate import Problem
 from .model import Model, Restriction, assemble
 from .search import UnidentifiedError, search
@@ -20,7 +20,7 @@ class GaussianFit(NamedTuple):
     covariances: Array
     deviance: float
     n_parameters: int
-    convergence: Convergence
+    verdict: Verdict
 
 
 def fit(
@@ -33,7 +33,7 @@ def fit(
     if model.each_group is not None:
         return _fit_separately(model, model.each_group, sample, stopping, start)
     problem = Problem(model, sample)
-    best, convergence = search(problem, stopping, start)
+    best, verdict = search(problem, stopping, start)
     # Proportional means have spare parameters, which only the root tells from the others.
     n_parameters = model.mean.size if model.mean.linear else best.root.mean.width
     n_parameters += model.covariance.size
@@ -42,7 +42,7 @@ def fit(
         *model.space.unpack(model.snap(best.point)),
         best.likelihood.deviance,
         n_parameters,
-        convergence._replace(violation=best.violation),
+        verdict._replace(violation=best.violation),
     )
     bounded = np.array([i for each in model.restrictions for i in each.nonnegative], dtype=int)
     negative = bounded[result.covariances.ravel()[bounded] < 0]
@@ -62,7 +62,7 @@ def _closed_form(model: Model, sample: Sample) -> GaussianFit:
         raise NoMaximumError
     deviance = Likelihood(sample, means, covariances).deviance
     size = model.mean.size + model.covariance.size
-    return GaussianFit(means.copy(), covariances, deviance, size, Convergence())
+    return GaussianFit(means.copy(), covariances, deviance, size, Verdict())
 
 
 def _fit_separately(
@@ -78,7 +78,7 @@ def _fit_separately(
             fits.append(fit(single, sample.select(group), stopping, each))
         except UnidentifiedError as error:
             raise UnidentifiedError(group, *error.entry[1:]) from None
-    reports = [each.convergence for each in fits]
+    reports = [each.verdict for each in fits]
     return GaussianFit(
         np.concatenate([each.means for each in fits]),
         np.concatenate([each.covariances for each in fits]),

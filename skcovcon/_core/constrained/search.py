@@ -8,7 +8,7 @@ import numpy as np
 from ..equations import NotFiniteError
 from ..linalg import Array, correlation, diagonal, inner, outer, with_data
 from ..newton import minimize
-from ..outcome import Convergence, InfeasibleError, NoMaximumError, Stopping
+from ..outcome import InfeasibleError, NoMaximumError, Stopping, Verdict
 from .graph import GraphIterate
 from .iterate import Iterate, Problem
 from .starts import feasible_start, positive_start, targets
@@ -28,13 +28,13 @@ class UnidentifiedError(ValueError):
         self.entry = (group, first, second)
 
 
-Run = tuple[Iterate, Convergence]
+Run = tuple[Iterate, Verdict]
 
 
 def _loss(run: Run) -> float:
     """Rank runs; an unfinished one wins only if it is clearly higher than every finished one."""
-    iterate, convergence = run
-    return iterate.value + (0 if convergence.converged else 1e-6 + iterate.noise)
+    iterate, verdict = run
+    return iterate.value + (0 if verdict.converged else 1e-6 + iterate.noise)
 
 
 def search(problem: Problem, stopping: Stopping, start: Array | None) -> Run:
@@ -103,18 +103,18 @@ def _crossovers(problem: Problem, runs: list[Run]) -> Iterator[tuple[Array, Arra
 def _climb(iterate: Iterate, stopping: Stopping) -> Run:
     first = stopping._replace(max_iter=min(stopping.max_iter, _STRAIGHT_STEPS))
     with np.errstate(over="ignore", invalid="ignore"):  # A wild trial step is just rejected.
-        iterate, convergence = minimize(GraphIterate.adopt(iterate), first, _SCORING_RATE)
-        spent = convergence.n_iter
-        if not (convergence.converged or iterate.collapsed or spent == stopping.max_iter):
+        iterate, verdict = minimize(GraphIterate.adopt(iterate), first, _SCORING_RATE)
+        spent = verdict.n_iter
+        if not (verdict.converged or iterate.collapsed or spent == stopping.max_iter):
             curved: Iterate = ValleyIterate(iterate.problem, iterate.parameters, iterate.origin)
             rest = stopping._replace(max_iter=stopping.max_iter - spent)
-            iterate, convergence = minimize(curved, rest, _SCORING_RATE)
-            convergence = convergence._replace(n_iter=spent + convergence.n_iter)
-    if iterate.collapsed and not convergence.converged:
+            iterate, verdict = minimize(curved, rest, _SCORING_RATE)
+            verdict = verdict._replace(n_iter=spent + verdict.n_iter)
+    if iterate.collapsed and not verdict.converged:
         raise NoMaximumError
     # So close to singular, rounding can make any gap look small.
     trusted = iterate.factor.condition < 1e14
-    return iterate, convergence._replace(converged=convergence.converged and trusted)
+    return iterate, verdict._replace(converged=verdict.converged and trusted)
 
 
 def _is_settled(runs: list[Run], stopping: Stopping) -> bool:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..gaussian import deviance
 from ..linalg import Array, Cholesky, is_singular
-from ..outcome import Convergence, NoMaximumError, Stopping
+from ..outcome import NoMaximumError, Stopping, Verdict
 from ..special.isotonic import Order, fit_isotonic
 from .data import expected_squares
 
@@ -18,7 +18,7 @@ class AnovaFit(NamedTuple):
     components: Array
     ranks: Array
     deviance: Array
-    convergence: Convergence
+    verdict: Verdict
 
 
 class Anova:
@@ -53,7 +53,7 @@ class Anova:
     def fit(self, scatter: Array, bounded: bool, stopping: Stopping) -> AnovaFit:
         """Fit scatter (..., strata, p, p). A `bounded` fit needs an `ordered` table."""
         scatter = expected_squares(self.membership, scatter)
-        squares, convergence = scatter / self.weights[:, None, None], Convergence()
+        squares, verdict = scatter / self.weights[:, None, None], Verdict()
         ranks = np.full(squares.shape[:-2], squares.shape[-1])
         if bounded and len(self.weights) > 1:
             pairs = np.array([self.pair(term) for term in range(len(self.weights) - 1)])
@@ -62,11 +62,11 @@ class Anova:
             components[..., :-1, :, :] = (
                 ordered.differences * self._contrasts[:-1].max(axis=1)[:, None, None]
             )
-            ranks[..., :-1], convergence = ordered.ranks, ordered.convergence
+            ranks[..., :-1], verdict = ordered.ranks, ordered.verdict
             squares = expected_squares(self.loadings, components)
         elif is_singular(squares).any():
             raise NoMaximumError
         else:
             components = expected_squares(self._contrasts, squares)
         total = deviance(Cholesky(squares), scatter, self.weights).sum(axis=-1)
-        return AnovaFit(components, ranks, total, convergence)
+        return AnovaFit(components, ranks, total, verdict)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..linalg import EPSILON, Array, Cholesky, from_spectrum, is_singular, symmetrize
 from ..newton import minimize
-from ..outcome import Convergence, NoMaximumError, Stopping
+from ..outcome import NoMaximumError, Stopping, Verdict
 from .anova import Anova
 from .cone import ConePoint, Frame, Objective
 from .data import MixedData, expected_squares, least_squares, residuals, with_responses
@@ -26,7 +26,7 @@ class ComponentFit(NamedTuple):
     coef: Array
     coef_covariance: Array
     deviance: float
-    convergence: Convergence
+    verdict: Verdict
 
 
 def exact_table(data: MixedData, restricted: bool) -> Anova | None:
@@ -63,7 +63,7 @@ def _fewest_levels(data: MixedData) -> float:
 
 def highest(fits: list[ComponentFit]) -> ComponentFit:
     """Return the best fit; a later or unfinished one must be better beyond rounding."""
-    losses = [fit.deviance + 1e-6 * (not fit.convergence.converged) for fit in fits]
+    losses = [fit.deviance + 1e-6 * (not fit.verdict.converged) for fit in fits]
     return fits[int(np.argmax(np.array(losses) <= min(losses) + 1e-8))]
 
 
@@ -75,7 +75,7 @@ def fit_table(
     covariance = data.kronecker_sum(expected_squares(data.loadings, fit.components))
     coef = least_squares(data)[0]
     return ComponentFit(
-        fit.components, fit.ranks, coef, covariance, float(fit.deviance), fit.convergence
+        fit.components, fit.ranks, coef, covariance, float(fit.deviance), fit.verdict
     )
 
 
@@ -104,16 +104,16 @@ def inside(data: MixedData, components: Array) -> Array:
     return np.concatenate([raised, components[-1:]])
 
 
-def _ascend(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, Convergence]:
+def _ascend(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, Verdict]:
     """Run Newton's method, again whenever it has stopped on the wrong part of the boundary."""
     spent = 0
     while True:
         remaining = stopping._replace(max_iter=stopping.max_iter - spent)
-        point, convergence = minimize(point, remaining, _SCORING_RATE, point.objective.radius)
-        spent = min(spent + convergence.n_iter, stopping.max_iter)
-        inward = point.released() if convergence.converged else None
+        point, verdict = minimize(point, remaining, _SCORING_RATE, point.objective.radius)
+        spent = min(spent + verdict.n_iter, stopping.max_iter)
+        inward = point.released() if verdict.converged else None
         if inward is None:
-            return point, convergence._replace(n_iter=spent)
+            return point, verdict._replace(n_iter=spent)
         point = inward
 
 
@@ -123,12 +123,10 @@ def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFi
     rough = least_squares(data)[0]
     whitened = objective._replace(data=with_responses(data, rough, residual.whitener))
     try:
-        top, convergence = _ascend(
-            ConePoint(whitened, symmetrize(residual.whiten(start))), stopping
-        )
+        top, verdict = _ascend(ConePoint(whitened, symmetrize(residual.whiten(start))), stopping)
     except np.linalg.LinAlgError:  # The start was valid, so rounding has taken over.
         raise NoMaximumError from None
-    if (top.collapsed or top.condition > 1e10) and not convergence.converged:
+    if (top.collapsed or top.condition > 1e10) and not verdict.converged:
         raise NoMaximumError
     components, ranks = top.cleaned()
     coloring = np.kron(np.eye(data.n_fixed), residual.lower)
@@ -139,7 +137,7 @@ def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFi
         rough + top.evaluation.coef @ residual.lower.T,
         coloring @ top.evaluation.coef_covariance @ coloring.T,
         top.value + dof * float(residual.log_determinant),
-        convergence,
+        verdict,
     )
 
 

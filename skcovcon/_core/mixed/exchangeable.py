@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import Array, Cholesky, inner, is_positive_definite, symmetrize
-from ..outcome import Convergence, NoMaximumError, Stopping
+from ..outcome import NoMaximumError, Stopping, Verdict
 from .components import (
     ComponentFit,
     climb,
@@ -79,7 +79,7 @@ def exact_fit(data: Strata) -> ComponentFit:
     coef = least_squares(data)[0]
     squares = residuals(data, coef).scatter() / data.dof[:, None, None]
     components = expected_squares(np.linalg.pinv(data.loadings), squares)
-    return ComponentFit(components, np.zeros(0), coef, np.zeros(0), -np.inf, Convergence())
+    return ComponentFit(components, np.zeros(0), coef, np.zeros(0), -np.inf, Verdict())
 
 
 def _climb_each(

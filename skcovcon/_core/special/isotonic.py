@@ -21,7 +21,7 @@ from ..linalg import (
     is_singular,
     symmetrize,
 )
-from ..outcome import Convergence, NoMaximumError, Stopping
+from ..outcome import NoMaximumError, Stopping, Verdict
 
 # An eigenvalue of a variance component below this share of its mean square is zero.
 BOUNDARY_TOLERANCE = 1e-8
@@ -93,7 +93,7 @@ class IsotonicFit(NamedTuple):
     matrices: Array
     differences: Array
     ranks: Array
-    convergence: Convergence
+    verdict: Verdict
 
 
 class _Certificate(NamedTuple):
@@ -269,5 +269,5 @@ def fit_isotonic(
         (scatter / divisors + adjustment)[..., order.nodes, :, :],
         from_spectrum(slack, outer_frame.lower @ directions),
         np.count_nonzero(slack, axis=-1),
-        Convergence(converged, iteration, gap),
+        Verdict(converged, iteration, gap),
     )

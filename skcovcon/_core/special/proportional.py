@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import Array, Cholesky, diagonal, diagonal_matrix, is_singular, outer, symmetrize
-from ..outcome import Convergence, NoMaximumError, Stopping
+from ..outcome import NoMaximumError, Stopping, Verdict
 
 # A log scale that moves this far from its moment estimate is running away.
 _RUNAWAY = 25.0
@@ -20,7 +20,7 @@ class ProportionalFit(NamedTuple):
 
     scales: Array
     covariances: Array
-    convergence: Convergence
+    verdict: Verdict
 
 
 def fit_proportional(scatter: Array, weights: Array, stopping: Stopping) -> ProportionalFit:
@@ -63,8 +63,8 @@ def fit_proportional(scatter: Array, weights: Array, stopping: Stopping) -> Prop
     scales = sizes * np.exp(logs)
     scales /= scales[..., :1]
     first = (scatter / scales[..., None, None]).sum(axis=-3, keepdims=True) / weights.sum()
-    convergence = Convergence(gap <= stopping.tol, iteration, gap)
-    return ProportionalFit(scales, scales[..., None, None] * symmetrize(first), convergence)
+    verdict = Verdict(gap <= stopping.tol, iteration, gap)
+    return ProportionalFit(scales, scales[..., None, None] * symmetrize(first), verdict)
 
 
 def proportional_variances(
