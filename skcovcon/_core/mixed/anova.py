@@ -11,6 +11,9 @@ from ..outcome import NoMaximumError, Stopping, Verdict
 from ..special.isotonic import Order, fit_isotonic
 from .data import expected_squares
 
+# A table's coefficients are ratios of counts, so a share this small of them is an exact zero.
+_ROUNDING = 1e-9
+
 
 class AnovaFit(NamedTuple):
     """Components (..., terms, p, p), with their ranks and the deviance (...)."""
@@ -28,19 +31,19 @@ class Anova:
         # Pool strata with the same expectation, and drop those that have no weight.
         same = (loadings[:, None] == loadings).all(axis=-1) & (weights > 0)
         first = np.flatnonzero((same.argmax(axis=1) == np.arange(len(weights))) & (weights > 0))
-        self.membership: Array = same[first] * 1.0
+        self.membership: Array = same[first].astype(float)
         self.loadings: Array = loadings[first]
         self.weights: Array = self.membership @ weights
         n_strata, n_terms = self.loadings.shape
         self.solvable = bool(n_strata == n_terms == np.linalg.matrix_rank(self.loadings))
         self._contrasts = np.linalg.inv(self.loadings) if self.solvable else np.zeros((n_terms, 0))
         largest = np.abs(self._contrasts).max(axis=1, keepdims=True, initial=0)
-        self._contrasts[np.abs(self._contrasts) < 1e-9 * largest] = 0.0
+        self._contrasts[np.abs(self._contrasts) < _ROUNDING * largest] = 0.0
 
     def pair(self, term: int) -> tuple[int, int] | None:
         """Return the smaller and larger stratum, if a term is the difference of two."""
         contrast = self._contrasts[term]
-        if np.count_nonzero(contrast) != 2 or abs(contrast.sum()) > 1e-9 * contrast.max():
+        if np.count_nonzero(contrast) != 2 or abs(contrast.sum()) > _ROUNDING * contrast.max():
             return None
         return int(contrast.argmin()), int(contrast.argmax())
 

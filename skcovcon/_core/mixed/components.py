@@ -74,9 +74,8 @@ def fit_table(
     fit = table.fit(data.separation.residual, bounded, stopping)
     covariance = data.kronecker_sum(expected_squares(data.loadings, fit.components))
     coef = least_squares(data)[0]
-    return ComponentFit(
-        fit.components, fit.ranks, coef, covariance, float(fit.deviance), fit.verdict
-    )
+    verdict = fit.verdict._replace(bounds=_deficient(fit.ranks, coef.shape[1]))
+    return ComponentFit(fit.components, fit.ranks, coef, covariance, float(fit.deviance), verdict)
 
 
 def moment_estimates(data: MixedData, coef: Array) -> Array:
@@ -130,15 +129,19 @@ def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFi
         raise NoMaximumError
     components, ranks = top.cleaned()
     coloring = np.kron(np.eye(data.n_fixed), residual.lower)
-    dof = data.n_rows - objective.restricted * data.n_fixed
+    dof = data.n_rows - data.n_fixed if objective.restricted else data.n_rows
     return ComponentFit(
         residual.color(components),
         ranks,
         rough + top.evaluation.coef @ residual.lower.T,
         coloring @ top.evaluation.coef_covariance @ coloring.T,
         top.value + dof * float(residual.log_determinant),
-        verdict,
+        verdict._replace(bounds=_deficient(ranks, len(residual.lower))),
     )
+
+
+def _deficient(ranks: Array, p: int) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(ranks < p).tolist())
 
 
 def error_directions(data: MixedData, components: Array, restricted: bool) -> Array:
@@ -156,7 +159,9 @@ def error_directions(data: MixedData, components: Array, restricted: bool) -> Ar
     directions = np.kron(np.eye(len(components)), ends[:, frame.rows] & ends[:, frame.columns])
 
     def traces(coordinates: Array) -> Array:
-        return frame.pull(data.evaluate(components + frame.change(coordinates), restricted).traces)
+        return frame.rotate(
+            data.evaluate(components + frame.change(coordinates), restricted).traces
+        )
 
     # The step balances truncation against rounding, which grows with the largest component.
     step = max(1e-4, (EPSILON * frame.strata.matrices.max() * data.n_rows) ** (1 / 3))

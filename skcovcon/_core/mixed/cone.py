@@ -27,19 +27,23 @@ from .data import Evaluation, MixedData, expected_squares
 
 # An eigenvalue below this many of its standard errors is zero.
 _ZERO = 1e-7
+# A mean square this many times below the residual, on too little data, does not recover.
+_COLLAPSING = 1e4
+# Past this condition number the deviance has no correct digit.
+_SINGULAR = 1e14
 
 
 class Objective(NamedTuple):
     """A deviance to minimise. If `bounded`, the random terms are positive semidefinite.
 
-    The `fragile` strata have too little data to keep their mean square from collapsing,
+    The `collapsible` strata have too little data to keep their mean square from collapsing,
     so a climb that heads there is given up early. `radius` bounds the first step.
     """
 
     data: MixedData
     restricted: bool
     bounded: bool
-    fragile: Array | None = None
+    collapsible: Array | None = None
     radius: float = np.inf
 
 
@@ -79,7 +83,7 @@ class Frame:
         lower = self.lower(coordinates)
         return symmetrize(self.basis @ (lower + np.tril(lower, -1).mT) @ self.basis.mT)
 
-    def pull(self, gradients: Array) -> Array:
+    def rotate(self, gradients: Array) -> Array:
         """Return the coordinates of a gradient."""
         rotated = self.basis.mT @ gradients @ self.basis
         return np.asarray((rotated[:, self.rows, self.columns] * self.multiplicity).ravel())
@@ -120,7 +124,7 @@ class ConePoint:
         return Frame(self.objective.data, self.components)
 
     @cached_property
-    def _roots(self) -> Array:
+    def _deviations(self) -> Array:
         # The root of a rounding error would be far larger than the tolerance.
         values = self.frame.eigenvalues
         return np.asarray(np.sqrt(np.where(values > 1e-13 * np.abs(values[:, :1]), values, 0.0)))
@@ -128,17 +132,17 @@ class ConePoint:
     @cached_property
     def _slopes(self) -> Array:
         """The derivative of each entry, in the frame, with respect to its own parameter."""
-        slopes = self._roots[:, self.frame.columns] * 2 / self.frame.multiplicity
+        slopes = self._deviations[:, self.frame.columns] * 2 / self.frame.multiplicity
         return np.where(self._bounded[:, None], slopes, 1.0).ravel()
 
     @cached_property
     def gradient(self) -> Array:
         """The gradient with respect to the parameters."""
-        return np.asarray(self._slopes * self.frame.pull(self._entry_gradient))
+        return np.asarray(self._slopes * self.frame.rotate(self._entry_gradient))
 
     @cached_property
-    def _pressure(self) -> Array:
-        """The gradient of the bounded terms in their bases, which bends the parameters."""
+    def _multipliers(self) -> Array:
+        """The bounded terms' gradients in their bases: Lagrange multipliers, at a maximum."""
         rotated = self.frame.basis.mT @ self._entry_gradient @ self.frame.basis
         return np.asarray(rotated * self._bounded[:, None, None])
 
@@ -147,10 +151,12 @@ class ConePoint:
         frame, size = self.frame, len(self.frame.rows)
         metric = frame.information() * outer(self._slopes)
         if self._bounded.any():
-            values, vectors = np.linalg.eigh(self._pressure)
-            bend = from_spectrum(2 * np.abs(values), vectors)[:, frame.rows[:, None], frame.rows]
-            bend *= frame.columns[:, None] == frame.columns
-            for term, block in enumerate(bend):
+            values, vectors = np.linalg.eigh(self._multipliers)
+            curvature = from_spectrum(2 * np.abs(values), vectors)[
+                :, frame.rows[:, None], frame.rows
+            ]
+            curvature *= frame.columns[:, None] == frame.columns
+            for term, block in enumerate(curvature):
                 metric[term * size : (term + 1) * size, term * size : (term + 1) * size] += block
         return Cholesky(metric + diagonal_matrix(1e-13 * metric.diagonal() + 1e-30))
 
@@ -178,12 +184,12 @@ class ConePoint:
     @property
     def collapsed(self) -> bool:
         """Whether an expected mean square has become singular."""
-        fragile = self.objective.fragile
-        if fragile is not None:
-            ratios = inner(self.frame.strata.precision[fragile], self.components[-1])
-            if (ratios > 1e4 * self.frame.p).any():
+        collapsible = self.objective.collapsible
+        if collapsible is not None:
+            ratios = inner(self.frame.strata.precision[collapsible], self.components[-1])
+            if (ratios > _COLLAPSING * self.frame.p).any():
                 return True
-        return self.condition > 1e14
+        return self.condition > _SINGULAR
 
     def precondition(self, gradient: Array) -> Array:
         """Return the scoring step for a gradient."""
@@ -200,15 +206,19 @@ class ConePoint:
         nearby = self.objective.data.evaluate(
             self._stepped(reach * step), self.objective.restricted
         )
-        change = self.frame.pull(nearby.traces - nearby.squares - self._entry_gradient) / reach
-        bend = (2 * self._pressure @ self.frame.lower(step))[:, self.frame.rows, self.frame.columns]
-        return np.asarray(self._slopes * change + bend.ravel())
+        change = self.frame.rotate(nearby.traces - nearby.squares - self._entry_gradient) / reach
+        curvature = (2 * self._multipliers @ self.frame.lower(step))[
+            :, self.frame.rows, self.frame.columns
+        ]
+        return np.asarray(self._slopes * change + curvature.ravel())
 
     def _stepped(self, step: Array) -> Array:
         components = self.components + self.frame.change(step)
         if self._bounded.any():
-            roots = self.frame.basis @ (diagonal_matrix(self._roots) + self.frame.lower(step))
-            components[:-1] = (roots @ roots.mT)[:-1]
+            factors = self.frame.basis @ (
+                diagonal_matrix(self._deviations) + self.frame.lower(step)
+            )
+            components[:-1] = (factors @ factors.mT)[:-1]
         return components
 
     def moved(self, step: Array) -> "ConePoint | None":
@@ -224,9 +234,11 @@ class ConePoint:
         The parameters' gradient vanishes on the boundary whichever way the likelihood
         slopes, so this completes the optimality conditions.
         """
-        values, vectors = np.linalg.eigh(self._pressure)
+        values, vectors = np.linalg.eigh(self._multipliers)
         rising = np.where(values < -max(1e-5, self.resolution), -values, 0.0)
-        for length in 0.5 * 4.0 ** -np.arange(8 * rising.any()):
+        if not rising.any():
+            return None
+        for length in 0.5 * 4.0 ** -np.arange(8):
             step = from_spectrum(length * rising, self.frame.basis @ vectors)
             trial = ConePoint(self.objective, self.components + step)
             if trial.value < self.value - self.noise:

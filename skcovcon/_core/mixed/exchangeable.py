@@ -49,8 +49,8 @@ def fit_exchangeable(
 
     # Only the largest clusters can collapse: the others lie between them and the residual.
     largest = data.loadings[:, 0] == data.loadings[:, 0].max()
-    fragile = largest & (data.weights(restricted=True) < data.roots.shape[-1] - data.n_fixed)
-    objective = Objective(data, restricted, bounded=False, fragile=fragile)
+    collapsible = largest & (data.weights(restricted=True) < data.roots.shape[-1] - data.n_fixed)
+    objective = Objective(data, restricted, bounded=False, collapsible=collapsible)
     first = moment_estimates(data, least_squares(data)[0]) if start is None else start
     fits = _climb_each(objective, [first], stopping)
     if not fits or (start is None and _slopes_conflict(data, fits[0])):
@@ -70,7 +70,8 @@ def fit_exchangeable(
         # Short steps, so as not to leap over a shallow maximum on the way to the collapse.
         fits = _climb_each(objective._replace(radius=0.2), [bounded_fit.components], stopping)
         if not fits:
-            return ExchangeableFit(bounded_fit, bounded=True)
+            verdict = bounded_fit.verdict._replace(bounds=(0,))
+            return ExchangeableFit(bounded_fit._replace(verdict=verdict), bounded=True)
     return ExchangeableFit(highest(fits))
 
 

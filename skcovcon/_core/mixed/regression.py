@@ -51,8 +51,10 @@ class Regression(Generic[DataT]):
     def log_likelihood(self, deviance: float, restricted: bool) -> float:
         """Add the constants, which for REML include the determinant of the design."""
         p = self.n_responses
-        total = deviance + restricted * p * self.basis.log_determinant
-        return log_likelihood(total, p * (self.data.n_rows - restricted * self.rank))
+        if not restricted:
+            return log_likelihood(deviance, p * self.data.n_rows)
+        total = deviance + p * self.basis.log_determinant
+        return log_likelihood(total, p * (self.data.n_rows - self.rank))
 
     def standardized(self, rows: Array) -> Array:
         """Put rows of the user's predictors and responses in the form of `data`."""

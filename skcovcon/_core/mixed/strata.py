@@ -102,7 +102,7 @@ class Strata:
 
     def weights(self, restricted: bool) -> Array:
         """Return the divisors of the strata's residual scatter, if they are `separable`."""
-        return np.asarray(self.dof - restricted * self.separation.ranks)
+        return self.dof - self.separation.ranks if restricted else self.dof
 
     @cached_property
     def _root(self) -> Array:
