@@ -8,6 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
+from .stacks import Stacked
+
 Array: TypeAlias = NDArray[Any]
 
 EPSILON = float(np.finfo(float).eps)
@@ -15,6 +17,8 @@ EPSILON = float(np.finfo(float).eps)
 # The rank rule: with every variable scaled to unit variance, a direction whose variance
 # is below this fraction of the largest counts as zero.
 RANK_TOLERANCE = 1e-12
+# For this many matrices of at most this order, calling LAPACK costs more than their arithmetic.
+_CROWD, _SMALL_ORDER = 40, 16
 
 
 def symmetrize(matrices: Array) -> Array:
@@ -134,30 +138,79 @@ def independent_columns(matrix: Array) -> Array:
     return np.array(kept, dtype=int)
 
 
+def _is_crowd(matrices: Array) -> bool:
+    """Say whether a loop over rows, each for the whole stack, beats one over the matrices."""
+    size = matrices.shape[-1]
+    return bool(0 < size <= _SMALL_ORDER and matrices.size >= _CROWD * size**2)
+
+
+def _stack_last(matrices: Array) -> Array:
+    return matrices.reshape(-1, *matrices.shape[-2:]).transpose(1, 2, 0).copy()
+
+
+def _stack_first(matrices: Array, shape: tuple[int, ...]) -> Array:
+    return np.ascontiguousarray(matrices.transpose(2, 0, 1)).reshape(shape)
+
+
 def invert_lower(lower: Array) -> Array:
     """Invert each lower triangular matrix by substitution."""
     size = lower.shape[-1]
     if lower.size == 0:
         return lower.copy()
-    stack = lower.reshape(-1, size, size)
-    if len(stack) == 1:
-        return np.asarray(lapack.dtrtri(stack[0].T)[0].T.reshape(lower.shape))
-    if len(stack) > 4 and size < 16:
-        # LU never pivots on an upper triangle, so this too is plain substitution.
-        return np.asarray(np.linalg.inv(lower.mT).mT)
-    return np.array([lapack.dtrtri(each.T)[0].T for each in stack]).reshape(lower.shape)
+    if lower.size == size**2:
+        return np.asarray(lapack.dtrtri(lower.reshape(size, size).T)[0].T.reshape(lower.shape))
+    if not _is_crowd(lower):
+        inverses = [lapack.dtrtri(each.T)[0].T for each in lower.reshape(-1, size, size)]
+        return np.array(inverses).reshape(lower.shape)
+    work = _stack_last(lower)
+    for i in range(size):
+        work[i, i] = 1 / work[i, i]
+        work[i, :i] = np.einsum("kb,kjb->jb", work[i, :i], work[:i, :i]) * -work[i, i]
+    return _stack_first(work, lower.shape)
 
 
-class Cholesky:
+def lower_factors(matrices: Array) -> tuple[Array, Array]:
+    """Return Cholesky factors, and which matrices have none; those get the identity."""
+    size = matrices.shape[-1]
+    try:
+        lower = np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        lower = _factors_or_nan(matrices)
+    failed = ~np.isfinite(diagonal(lower).sum(axis=-1))
+    if failed.any():
+        lower[failed] = np.eye(size)
+    return lower, failed
+
+
+def _factors_or_nan(matrices: Array) -> Array:
+    size = matrices.shape[-1]
+    if not _is_crowd(matrices):
+        results = (lapack.dpotrf(each, lower=True) for each in matrices.reshape(-1, size, size))
+        factors = [np.full_like(lower, np.nan) if info else lower for lower, info in results]
+        return np.array(factors).reshape(matrices.shape)
+    work = _stack_last(matrices)
+    with np.errstate(all="ignore"):
+        for j in range(size):
+            work[j:, j] -= np.einsum("ikb,kb->ib", work[j:, :j], work[j, :j])
+            work[j:, j] /= np.sqrt(work[j, j])
+            work[:j, j] = 0.0
+    return _stack_first(work, matrices.shape)
+
+
+class Cholesky(Stacked):
     """The factorisation of a stack of positive definite matrices.
 
-    Raises `numpy.linalg.LinAlgError` if one of them is not positive definite.
+    If one of them is not, this raises `numpy.linalg.LinAlgError`, unless it is not `strict`.
+    That matrix then has the identity for a factor, and an infinite `log_determinant`.
     """
 
-    def __init__(self, matrices: Array) -> None:
+    def __init__(self, matrices: Array, strict: bool = True) -> None:
         self.matrices = matrices
-        self.lower: Array = np.linalg.cholesky(matrices)
-        self.log_determinant: Array = 2 * np.log(diagonal(self.lower)).sum(axis=-1)
+        lower, failed = (np.linalg.cholesky(matrices), None) if strict else lower_factors(matrices)
+        self.lower: Array = lower
+        self.log_determinant: Array = 2 * np.log(diagonal(lower)).sum(axis=-1)
+        if failed is not None and failed.any():
+            self.log_determinant = np.where(failed, np.inf, self.log_determinant)
 
     @cached_property
     def whitener(self) -> Array:
@@ -170,9 +223,14 @@ class Cholesky:
         return np.asarray(self.whitener.mT @ self.whitener)
 
     @cached_property
+    def inflation(self) -> Array:
+        """Each matrix's largest variance inflation factor: a condition number free of units."""
+        return np.asarray((diagonal(self.matrices) * diagonal(self.precision)).max(axis=-1))
+
+    @property
     def condition(self) -> float:
-        """The largest variance inflation factor: a condition number free of units."""
-        return float((diagonal(self.matrices) * diagonal(self.precision)).max())
+        """The largest `inflation` of all."""
+        return float(self.inflation.max())
 
     def whiten(self, matrices: Array) -> Array:
         """Express `matrices` in coordinates where the factorised ones are the identity."""

@@ -2,6 +2,11 @@
 
 from typing import NamedTuple
 
+from .linalg import Array
+
+# A statistic errs by the square of the gap, so a draw has ten digits at this one.
+_DRAW_TOLERANCE = 1e-5
+
 
 class Stopping(NamedTuple):
     """When an iteration stops, and whether it prints its progress."""
@@ -9,10 +14,11 @@ class Stopping(NamedTuple):
     tol: float = 1e-8
     max_iter: int = 500
     verbose: bool = False
+    check_curvature: bool = True
 
     def for_draws(self) -> "Stopping":
-        """Return a looser rule for refits, since a statistic errs by the gap squared."""
-        return self._replace(tol=max(self.tol, 1e-6))
+        """Return a looser rule for random data, which lead to a saddle with probability 0."""
+        return Stopping(max(self.tol, _DRAW_TOLERANCE), self.max_iter, check_curvature=False)
 
     def log(self, iteration: int, gap: float) -> None:
         """Print one line of progress if asked to."""
@@ -32,6 +38,19 @@ class Verdict(NamedTuple):
     bounds: tuple[int, ...] = ()
     # The other local maxima that were found, as how much higher their deviance is.
     rivals: tuple[float, ...] = ()
+
+
+class Progress(NamedTuple):
+    """How far each problem of a stack got."""
+
+    converged: Array
+    n_iter: Array
+    gap: Array
+
+    def verdict(self, problem: int = 0) -> Verdict:
+        """Return the record of one problem."""
+        converged, n_iter, gap = (each[problem] for each in self)
+        return Verdict(bool(converged), int(n_iter), float(gap))
 
 
 class NoMaximumError(ValueError):

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..equations import NotFiniteError
 from ..linalg import Array, correlation, diagonal, inner, outer, with_data
-from ..newton import minimize
+from ..newton_single import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Stopping, Verdict
 from .graph import GraphIterate
 from .iterate import Iterate, Problem

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..linalg import EPSILON, Array, Cholesky, from_spectrum, is_singular, symmetrize
-from ..newton import minimize
+from ..newton_single import minimize
 from ..outcome import NoMaximumError, Stopping, Verdict
 from .anova import Anova
 from .cone import ConePoint, Frame, Objective

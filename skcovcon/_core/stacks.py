@@ -1,0 +1,74 @@
+"""Objects that hold many problems at once, along the leading axis of their arrays."""
+
+from collections.abc import Sequence
+from functools import cache, cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+
+class Stacked:
+    """A base that selects and concatenates problems, along with what is known about them.
+
+    An attribute belongs to the problems if it is an array, a `Stacked` or a plain tuple of
+    those, and is not named in `shared`. A cached property of any other type is computed anew.
+    """
+
+    shared: ClassVar[tuple[str, ...]] = ()
+
+    def take(self, rows: NDArray[Any]) -> Self:
+        """Return the problems at these positions, or where this mask is True."""
+        taken = object.__new__(type(self))
+        state, cached = vars(taken), _cached_names(self)
+        for name, value in vars(self).items():
+            if _is_stacked(value) and name not in self.shared:
+                state[name] = _take(value, rows)
+            elif name not in cached:
+                state[name] = value
+        return taken
+
+    def join(self, others: Sequence[Self]) -> Self:
+        """Return these problems followed by those of the `others`."""
+        joined = object.__new__(type(self))
+        state, cached = vars(joined), _cached_names(self)
+        for name, value in vars(self).items():
+            if _is_stacked(value) and name not in self.shared:
+                try:
+                    state[name] = _join([value, *(vars(each)[name] for each in others)])
+                except (KeyError, ValueError):  # Not known for all, or not in the same form.
+                    if name not in cached:
+                        raise
+            elif name not in cached:
+                state[name] = value
+        return joined
+
+
+def _cached_names(stack: Any) -> frozenset[str]:
+    return _cached_names_of_class(stack.__class__)
+
+
+@cache
+def _cached_names_of_class(kind: type) -> frozenset[str]:
+    return frozenset(name for name in dir(kind) if isinstance(getattr(kind, name), cached_property))
+
+
+def _is_stacked(value: Any) -> bool:
+    return isinstance(value, np.ndarray | Stacked) or (
+        type(value) is tuple and all(map(_is_stacked, value))
+    )
+
+
+def _take(value: Any, rows: NDArray[Any]) -> Any:
+    if isinstance(value, tuple):
+        return tuple(_take(each, rows) for each in value)
+    return value.take(rows) if isinstance(value, Stacked) else value[rows]
+
+
+def _join(values: Sequence[Any]) -> Any:
+    first, *others = values
+    if any(type(each) is not type(first) for each in others):
+        raise ValueError("Only stacks of one kind can be joined.")
+    if isinstance(first, tuple):
+        return tuple(map(_join, zip(*values, strict=True)))
+    return first.join(others) if isinstance(first, Stacked) else np.concatenate(values)
