@@ -1,12 +1,12 @@
 """Fixtures: reference values, and the public data sets that cannot be shipped."""
 
 import json
-import os
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 import pytest
+
+from tests import public_data
 
 
 @pytest.fixture(scope="session")
@@ -17,12 +17,13 @@ def reference():
 
 @pytest.fixture(scope="session")
 def dataset():
-    folder = os.environ.get("SKCOVCON_TEST_DATA")
+    """A function that reads a public data set by name, and skips the test if it is absent."""
 
     def read(name):
-        if not folder:
-            pytest.skip("SKCOVCON_TEST_DATA does not name the folder of public data sets")
-        return pd.read_csv(Path(folder) / f"{name}.csv")
+        try:
+            return public_data.read(name)
+        except public_data.MissingDataError as reason:
+            pytest.skip(str(reason))
 
     return read
 
