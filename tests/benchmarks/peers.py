@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+from functools import partial
 from importlib import metadata, util
 from pathlib import Path
 
@@ -12,8 +13,7 @@ import pandas as pd
 from scipy import linalg
 
 import skcovcon
-from skcovcon.constraints import Zeros
-from tests.benchmarks import inputs
+from tests.benchmarks import calls, inputs
 from tests.benchmarks.timing import best_time
 from tests.oracles import normal_log_likelihood
 
@@ -49,17 +49,18 @@ def require(module, package):
 
 def zeros(p):
     rows, edges = inputs.graph(p)
-    model = skcovcon.ConstrainedCovariance(Zeros(~edges & ~np.eye(p, dtype=bool)))
-    return lambda: model.fit(rows), lambda: in_r("zeros", rows, edges)
+    return partial(calls.zeros, ~edges & ~np.eye(p, dtype=bool), rows), lambda: in_r(
+        "zeros", rows, edges
+    )
 
 
 def stationary(pattern):
-    rows, model = inputs.stationary(), skcovcon.ConstrainedCovariance(pattern)
-    return lambda: model.fit(rows), lambda: in_r(pattern, rows)
+    rows = inputs.stationary()
+    return partial(calls.fit, "ConstrainedCovariance", pattern, rows), lambda: in_r(pattern, rows)
 
 
 def large_toeplitz():
-    rows, model = inputs.stationary(200, 1000), skcovcon.ConstrainedCovariance("toeplitz")
+    rows = inputs.stationary(200, 1000)
 
     def peer():
         version = require("nml", "nml-toeplitz")
@@ -72,18 +73,22 @@ def large_toeplitz():
         covariance = linalg.toeplitz([2 * result["x"][0], *result["x"][1:]])
         return seconds, normal_log_likelihood(centered, np.zeros(200), covariance), version
 
-    return lambda: model.fit(rows), peer
+    return partial(calls.fit, "ConstrainedCovariance", "toeplitz", rows), peer
 
 
 def proportional():
-    rows, model = inputs.proportional(), skcovcon.ProportionalCovariance("ml")
+    rows = inputs.proportional()
     X, y = inputs.responses(rows), rows["group"]
-    return lambda: model.fit(X, y), lambda: in_r("proportional", rows)
+    return partial(calls.fit, "ProportionalCovariance", "ml", X, y), lambda: in_r(
+        "proportional", rows
+    )
 
 
 def components(rows):
-    X, y, model = inputs.responses(rows), rows[["a", "b"]], skcovcon.LownerOrderedREML()
-    return lambda: model.fit(X, y), lambda: in_r("components", rows)
+    X, y = inputs.responses(rows), rows[["a", "b"]]
+    return partial(calls.fit, "LownerOrderedREML", "crossed", X, y), lambda: in_r(
+        "components", rows
+    )
 
 
 def many_responses():
@@ -121,7 +126,7 @@ def many_responses():
 
 
 def exchangeable(keep):
-    rows, model = inputs.clustered(keep=keep), skcovcon.ExchangeableGLM("cluster")
+    rows = inputs.clustered(keep=keep)
     y = inputs.responses(rows)
     X = rows.drop(columns=list(y))
 
@@ -132,11 +137,12 @@ def exchangeable(keep):
         )
         return seconds, joint - predictors.log_likelihood_, version
 
-    return lambda: model.fit(X, y), peer
+    return partial(calls.fit, "ExchangeableGLM", "cluster", X, y), peer
 
 
 # The input, its peer, the ratio to reach, and the function that prepares both fits.
-CASES = [
+# These are also timed against the first release, so our fit is a partial of one of `calls`.
+RELEASED_CASES = [
     ("zeros, p = 50", "ggm", 15, lambda: zeros(50)),
     ("zeros, p = 200", "ggm", 50, lambda: zeros(200)),
     ("Toeplitz, p = 30", "lavaan", 50, lambda: stationary("toeplitz")),
@@ -150,6 +156,7 @@ CASES = [
     ("exchangeable, 2,000 clusters of 4", "lavaan", 100, lambda: exchangeable(1.0)),
     ("exchangeable, unequal clusters", "lavaan", 50, lambda: exchangeable(0.7)),
 ]
+CASES = [*RELEASED_CASES]
 
 
 def report():

@@ -120,3 +120,4 @@ def report():
         print(f"| default test of {name} | {best_time(model.test)[0]:.3g} s | | 999 draws |")
     base, ours = import_time("sklearn, pandas"), import_time("skcovcon")
     print(f"| `import skcovcon` | {ours:.3g} s | | {ours / base - 1:.0%} over sklearn, pandas |")
+    return True  # It has no targets.

@@ -3,11 +3,11 @@
 import time
 
 
-def best_time(run, budget=1.0, most=200):
+def best_time(run, budget=1.0, most=200, clock=time.perf_counter):
     """Return the least time of up to `most` runs within about `budget` seconds, and a result."""
     times = []
     while len(times) < most and sum(times) < budget:
-        start = time.perf_counter()
+        start = clock()
         result = run()
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times), result
