@@ -1,7 +1,5 @@
 """Covariance matrices that obey a hypothesis, in the style of scikit-learn."""
 
-import sys
-
 from . import _stored, constraints, datasets, plot
 from ._compare import compare
 from ._covariance.constrained import ConstrainedCovariance
@@ -38,4 +36,6 @@ __all__ = [
     "plot",
 ]
 
-_stored.answer_to_old_paths(sys.modules[__name__])
+_stored.publish(__name__)
+_stored.publish(constraints.__name__)
+_stored.publish(plot.__name__)

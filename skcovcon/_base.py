@@ -1,26 +1,28 @@
-"""What all estimators share: all-or-nothing fitting, fit figures, summaries and frames."""
+"""What all estimators share: all-or-nothing fitting, labelled frames, and inference."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch, Tags
 from sklearn.utils.validation import check_is_fitted
 
-from ._core.outcome import Stopping, TooLargeError, Verdict
-from ._inference.delta import BOUNDARY_NOTE
-from ._inference.fingerprint import Fingerprint
-from ._inference.summary import Estimates, Summary, axis_labels
+from ._core.outcome import Stopping, Verdict
+from ._inference.delta import delta_method
+from ._inference.estimates import Estimates
+from ._inference.fit import Fit
+from ._inference.summary import Summary, summarize
 from ._input.alerts import warn
 from ._input.parameters import check_confidence, read_stopping
 from ._input.table import Names, register
+from ._stored import restored, stored
 
-# The layout of `_state` in a pickle. A change needs a migration in `__setstate__`.
-STATE_FORMAT = 1
+FitT = TypeVar("FitT", bound=Fit)
 
 
 @contextmanager
@@ -56,14 +58,6 @@ class LabelledEstimator(BaseEstimator):
 
     n_features_in_: int
     _labels: Names
-    _needs_y = False
-
-    def __sklearn_tags__(self) -> Tags:
-        """Declare whether y is required and whether NaN is allowed."""
-        tags: Tags = super().__sklearn_tags__()  # type: ignore[no-untyped-call]
-        tags.target_tags.required = self._needs_y
-        tags.input_tags.allow_nan = getattr(self, "missing", None) == "ml"
-        return tags
 
     def _estimates(self) -> dict[str, Estimates]:
         """Return the fitted arrays by name, the main one last."""
@@ -73,18 +67,6 @@ class LabelledEstimator(BaseEstimator):
     def _columns(self) -> list[Any]:
         """The columns of X as messages name them."""
         return list(self._labels or range(self.n_features_in_))
-
-    @property
-    def _variables(self) -> pd.Index:
-        """The columns of X as frames label them."""
-        return axis_labels(self._labels, self.n_features_in_, "x")
-
-    def _warn_if_no_means(self) -> None:
-        if not getattr(self, "_state", {}).get("has_means", True):
-            warn(
-                "The Moments had no mean, so rows are measured from zero. Centre them, "
-                "or pass mean=."
-            )
 
     def _register_names(self, names: Names, p: int) -> None:
         register(self, pd.DataFrame(np.zeros((1, p)), columns=names), reset=True)
@@ -112,99 +94,86 @@ class LabelledEstimator(BaseEstimator):
         return estimates[key].to_frame(key)
 
 
-class LikelihoodEstimator(LabelledEstimator):
-    """An estimator that maximises a likelihood.
+class LikelihoodEstimator(LabelledEstimator, Generic[FitT]):
+    """An estimator that reads its input, and holds the one `Fit` that inference works on."""
 
-    All private fitted state is in `_state`, as arrays and plain containers, so that a
-    pickle does not depend on the classes of the core.
-    """
-
-    method: str
     tol: float
     max_iter: int
     verbose: bool
-    _state: dict[str, Any]
+    _fit: FitT
+    _fit_type: ClassVar[type]
+    _needs_y = True
+
+    def __sklearn_tags__(self) -> Tags:
+        """Declare whether y is required."""
+        tags: Tags = super().__sklearn_tags__()  # type: ignore[no-untyped-call]
+        tags.target_tags.required = self._needs_y
+        return tags
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Return the attributes, with the fit as arrays and plain containers."""
+        return stored(vars(self))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore the attributes that this or an earlier release stored."""
+        vars(self).update(restored(type(self), state, self._fit_type))
 
     def _begin(self) -> Stopping:
-        """Start a new state, and return the stopping rule."""
-        stopping = read_stopping(self.tol, self.max_iter, self.verbose)
-        self._state = {
-            "format": STATE_FORMAT,
-            "method": self.method,
-            "tol": stopping.tol,
-            "max_iter": stopping.max_iter,
-        }
-        return stopping
+        """Check the arguments before any data are read, and return the stopping rule."""
+        return read_stopping(self.tol, self.max_iter, self.verbose)
 
-    @property
-    def _stopping(self) -> Stopping:
-        return Stopping(self._state["tol"], self._state["max_iter"])
+    def _hold(self, fit: FitT) -> None:
+        """Keep a fit, and show its figures."""
+        self._fit, record = fit, fit.record
+        self.log_likelihood_ = float(record.log_likelihood)
+        self.n_parameters_ = int(record.n_parameters)
+        self.aic_, self.bic_ = float(record.aic), float(record.bic)
+        self.n_iter_, self.converged_ = int(record.verdict.n_iter), bool(record.verdict.converged)
+        warn_unless_converged(type(self).__name__, record.verdict, record.stopping)
 
-    @property
-    def _fingerprint(self) -> Fingerprint:
-        return Fingerprint(**self._state["fingerprint"])
-
-    def _record(
-        self,
-        log_likelihood: float,
-        n_parameters: int,
-        verdict: Verdict,
-        fingerprint: Fingerprint,
-    ) -> None:
-        self._state["fingerprint"] = fingerprint._asdict()
-        self.log_likelihood_ = float(log_likelihood)
-        self.n_parameters_ = int(n_parameters)
-        self.aic_ = 2 * self.n_parameters_ - 2 * self.log_likelihood_
-        self.bic_ = (
-            float(np.log(fingerprint.n_rows)) * self.n_parameters_ - 2 * self.log_likelihood_
-        )
-        self.n_iter_ = int(verdict.n_iter)
-        self.converged_ = bool(verdict.converged)
-        warn_unless_converged(type(self).__name__, verdict, self._stopping)
-
-    def _check_regular(self) -> None:
-        """Refuse inference from a fit whose likelihood is unbounded."""
-        check_is_fitted(self)
-        if "degenerate" in self._state:
-            raise ValueError(
-                f"There are no tests or standard errors, because {self._state['degenerate']}."
-            )
-
-    def _check_testable(self) -> None:
-        self._check_regular()
-        if not self.converged_:
-            raise ValueError(
-                "The fit did not converge, so a test would be wrong. Raise max_iter and fit again."
-            )
+    def _estimates(self) -> dict[str, Estimates]:
+        return self._fit.estimates()
 
     def standard_errors(self) -> Bunch:
-        """Return the standard errors of the fitted arrays."""
-        raise NotImplementedError
+        """Return the large-sample standard errors of the estimates.
 
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        """Return the model in words, its sizes, and notes on this fit."""
-        raise NotImplementedError
+        They come from the expected information at the estimate; with missing values, from
+        the observed information. Fixed entries have 0, and tied entries share theirs. For an
+        estimate on a boundary they are only a guide to size.
 
-    def _errors_to_show(self, notes: list[str]) -> dict[str, Any]:
-        """Return the standard errors as arrays; if there are none, NaN, and note why."""
-        errors: dict[str, Any] = dict.fromkeys(self._estimates(), np.nan)
-        try:
-            if "degenerate" in self._state:
-                notes.append(f"There are no standard errors, because {self._state['degenerate']}.")
-            else:
-                errors = self.standard_errors()
-        except TooLargeError as error:
-            notes.append(f"There are no standard errors. {error}")
-        hidden = (
-            {"precision"}
-            if self._state.get("has_means", True)
-            else {"precision", "location", "means"}
-        )
-        return {
-            name: np.array(list(each.values())) if isinstance(each, dict) else each
-            for name, each in errors.items()
-            if name not in hidden
-        }
+        Returns
+        -------
+        Bunch
+            Keyed like the fitted arrays, without the underscore, and in the same shapes.
+        """
+        fit_of(self).record.check_bounded()
+        return self._fit.standard_errors()
+
+    def delta_method(self, fun: Callable[..., ArrayLike], confidence_level: float = 0.95) -> Bunch:
+        """Estimate a smooth function of the parameters, with its standard error.
+
+        Parameters
+        ----------
+        fun : callable
+            It returns a number or an array. What it gets depends on the estimator:
+
+            - one population: a mean (p,) and a covariance (p, p);
+            - groups: means (k, p) and covariances (k, p, p), in the order of `classes_`;
+            - `LownerOrderedREML`: a dict like `variance_components_`;
+            - `ExchangeableGLM`: a Bunch of ``intercept``, ``coef``, ``covariance``,
+              ``cross_covariance`` and ``within_covariance``.
+        confidence_level : float, default=0.95
+            The coverage of the Wald interval.
+
+        Returns
+        -------
+        Bunch
+            ``estimate`` and ``standard_error``, in the shape that `fun` returns;
+            ``confidence_interval``, a pair of those; and a ``note``, also given as a warning,
+            if the fit did not converge, has a close rival, or is on a boundary. A value that
+            depends on an estimate on the boundary has a NaN interval.
+        """
+        return delta_method(fit_of(self), fun, confidence_level)
 
     def summary(self, confidence_level: float = 0.95) -> Summary:
         """Report the model, its fit, and the estimates with standard errors and intervals.
@@ -219,33 +188,10 @@ class LikelihoodEstimator(LabelledEstimator):
         Summary
             It prints as text and renders in a notebook; ``to_frame()`` gives the estimates.
         """
-        check_is_fitted(self)
-        level = check_confidence(confidence_level)
-        title, sizes, notes = self._describe()
-        estimates = self._estimates()
-        errors = self._errors_to_show(notes)
-        rows = pd.concat(
-            [estimates[name].to_rows(name, each, level) for name, each in errors.items()]
-        )
+        return summarize(fit_of(self), type(self).__name__, check_confidence(confidence_level))
 
-        if any(np.any(each.on_boundary) for each in estimates.values()):
-            notes.append(f"{BOUNDARY_NOTE}; its standard error is only a guide.")
-        if not self.converged_:
-            notes.append(
-                "The fit did not converge, so these are not the maximum-likelihood estimates."
-            )
-        notes.append(f"The intervals are large-sample {100 * level:g}% Wald confidence intervals.")
-        likelihood = "Log-likelihood"
-        if self._fingerprint.mean_model.size:
-            reml = self._state["method"] == "reml"
-            likelihood = "Restricted log-likelihood" if reml else "Log-likelihood of contrasts"
-        facts = {
-            "Method": self._state["method"].upper(),
-            "Rows": f"{self._fingerprint.n_rows:.10g}",
-            **sizes,
-            "Parameters": str(self.n_parameters_),
-            likelihood: f"{self.log_likelihood_:.3f}",
-            "AIC, BIC": f"{self.aic_:.3f}, {self.bic_:.3f}",
-            "Iterations": f"{self.n_iter_} ({'' if self.converged_ else 'not '}converged)",
-        }
-        return Summary(f"{type(self).__name__}: {title}", facts, notes, rows)
+
+def fit_of(estimator: LikelihoodEstimator[FitT]) -> FitT:
+    """Return the fit that an estimator holds: all that other code may know of it."""
+    check_is_fitted(estimator)
+    return estimator._fit

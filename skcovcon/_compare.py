@@ -1,15 +1,15 @@
 """Fitted models side by side."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from ._base import LikelihoodEstimator
+from ._base import LikelihoodEstimator, fit_of
 from ._input.alerts import quote
 
 
-def compare(models: Mapping[str, LikelihoodEstimator]) -> pd.DataFrame:
+def compare(models: Mapping[str, LikelihoodEstimator[Any]]) -> pd.DataFrame:
     """Tabulate the fit of several models of the same data, nested or not.
 
     Parameters
@@ -36,18 +36,19 @@ def compare(models: Mapping[str, LikelihoodEstimator]) -> pd.DataFrame:
     """
     if not isinstance(models, Mapping) or not models:
         raise ValueError("compare takes a dict of fitted models, like {'toeplitz': model}.")
-    first_name, first = next(iter(models.items()))
+    records = {}
     for name, model in models.items():
         if not isinstance(model, LikelihoodEstimator):
             raise ValueError(
                 f"{quote(name)} is a {type(model).__name__}, which maximises no likelihood here."
             )
-        check_is_fitted(model)
-        if "degenerate" in model._state or not model.converged_:
+        record = records[name] = fit_of(model).record
+        if record.degenerate or not record.verdict.converged:
             raise ValueError(f"{quote(name)} did not reach a maximum, so it cannot be compared.")
-        first._fingerprint.check_comparable(
-            model._fingerprint, f"{quote(first_name)} and {quote(name)}"
+        first = next(iter(records))
+        records[first].fingerprint.check_comparable(
+            record.fingerprint, f"{quote(first)} and {quote(name)}"
         )
     columns = ["log_likelihood", "n_parameters", "aic", "bic"]
-    rows = [[getattr(model, f"{column}_") for column in columns] for model in models.values()]
+    rows = [[getattr(record, column) for column in columns] for record in records.values()]
     return pd.DataFrame(rows, pd.Index(list(models), name="model", tupleize_cols=False), columns)

@@ -22,11 +22,10 @@ PACKAGE = ROOT / "skcovcon"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 # A module imports from its own folder, and from earlier layers.
 LAYERS = [
-    {"_core"},
+    {"_core", "_stored"},
     {"_input"},
     {"constraints"},
     {"_inference", "datasets"},
-    {"_stored"},
     {"_base"},
     {"_covariance", "_regression", "_compare"},
     {"plot"},
@@ -86,3 +85,25 @@ def test_every_public_name_has_an_example_and_a_place_in_the_manual():
         for name in set(module.__all__) - {"constraints", "datasets", "plot"}:
             assert ">>>" in getattr(module, name).__doc__, name
             assert name in {each.split(".")[-1] for each in reference}
+
+
+def test_examples_of_public_methods():
+    """A public class goes by its public path, so pytest does not find its methods."""
+    finder, runner = doctest.DocTestFinder(), doctest.DocTestRunner()
+    classes = [each for each in vars(skcovcon).values() if isinstance(each, type)]
+    for method in (each for kind in classes for each in vars(kind).values() if callable(each)):
+        for examples in finder.find(method, module=False, globs={}):
+            runner.run(examples)
+    assert not runner.failures
+
+
+def test_only_an_object_reads_its_private_members():
+    allowed = {"_replace", "_asdict", "_fields"}
+    for file in SOURCES:
+        if file.relative_to(PACKAGE).parts[0] in ("_core", "constraints"):
+            continue
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Attribute) and re.match("_[a-z]", node.attr):
+                own = ast.unparse(node.value) in ("self", "cls", "super()")
+                friend = (file.name, ast.unparse(node)) == ("_base.py", "estimator._fit")
+                assert own or friend or node.attr in allowed, f"{file}: {ast.unparse(node)}"

@@ -2,25 +2,27 @@
 
 from typing import Any, Self
 
-import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 
-from .._base import all_or_nothing
+from .._base import LikelihoodEstimator, all_or_nothing
 from .._core.gaussian import Sample
-from .._core.linalg import Array
-from .._core.outcome import NoMaximumError, Stopping, Verdict
-from .._inference.fingerprint import sample_fingerprint
-from .._input.alerts import warn
+from .._core.outcome import Stopping
 from .._input.groups import read_groups
 from .._input.moments import Moments, read_summaries
 from .._input.parameters import check_option
 from .._input.table import register
-from ..constraints._compile import Constraints, describe
-from .hypothesis import HypothesisEstimator, nan_advice
-from .population import PopulationEstimator
+from ..constraints._compile import Constraints
+from ..constraints._params import ConstraintsMixin
+from .fits.constrained import CovarianceFit, fit_constrained
+from .fits.data import GroupData, nan_advice
+from .hypothesis import HypothesisMixin
+from .population import PopulationMixin
 
 
-class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
+class ConstrainedCovariance(
+    PopulationMixin, HypothesisMixin, ConstraintsMixin, LikelihoodEstimator[CovarianceFit]
+):
     """Maximum-likelihood mean and covariance under any equality constraints.
 
     This is the estimator of Strydom and Crowther, with a solver that needs no starting
@@ -87,7 +89,8 @@ class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
     (2.088, 3, True)
     """
 
-    _mean_name, _covariance_name = "location", "covariance"
+    _fit_type = CovarianceFit
+    _needs_y = False
 
     def __init__(
         self,
@@ -128,7 +131,7 @@ class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
         with all_or_nothing(self):
             stopping = self._begin()
             rows = read_groups(
-                register(self, X, reset=True), None, sample_weight, self._nan_advice()
+                register(self, X, reset=True), None, sample_weight, nan_advice(self.missing)
             )
             self._fit_sample(rows.sample, stopping, has_means=True)
         return self
@@ -153,43 +156,35 @@ class ConstrainedCovariance(PopulationEstimator, HypothesisEstimator):
             self._fit_sample(sample, stopping, has_means=has_means)
         return self
 
-    def _fit_sample(self, sample: Sample, stopping: Stopping, *, has_means: bool) -> None:
+    def _begin(self) -> Stopping:
         check_option(self.assume_centered, "assume_centered", (False, True))
-        sample = self._keep(sample, has_means=has_means, centered=bool(self.assume_centered))
-        try:
-            fit = self._fit_constraints(self.constraints, sample, stopping)
-        except NoMaximumError:
-            if self._state["constraints"] or not sample.complete or not sample.weights.all():
-                raise self._no_maximum() from None
-            self._keep_singular(sample)
-        else:
-            self._store(fit.means[0], fit.covariances[0])
+        check_option(self.missing, "missing", ("raise", "ml"))
+        return super()._begin()
 
-    def _keep_singular(self, sample: Sample) -> None:
-        """Return the sample matrix, as `EmpiricalCovariance` does."""
-        reason = self._state["degenerate"] = (
-            f"the sample covariance is singular: {self._singularity()}"
+    def _fit_sample(self, sample: Sample, stopping: Stopping, *, has_means: bool) -> None:
+        data = GroupData.checked(
+            self.method,
+            sample,
+            names=self._labels,
+            classes=None,
+            missing=self.missing,
+            has_means=has_means,
+            centered=bool(self.assume_centered),
         )
-        warn(f"The likelihood has no maximum, and the sample matrix is returned, because {reason}.")
-        model = self._model()
-        means, covariances = self._sample_moments()
-        self._store(means[0], covariances[0], singular=True)
-        self._record(
-            np.inf,
-            model.mean.size + model.covariance.size,
-            Verdict(),
-            sample_fingerprint(sample),
-        )
+        fit = fit_constrained(self.constraints, data, self.method, stopping)
+        self._hold(fit)
+        self._store(fit.means[0], fit.covariances[0], singular=bool(fit.record.degenerate))
+
+    def _new_rows(self, X: Any) -> Any:
+        rows = super()._new_rows(X)
+        self._fit.data.warn_if_no_means()
+        return rows
 
     def _nan_advice(self) -> str | None:
-        return nan_advice(self.missing)
+        return nan_advice(self._fit.data.missing)
 
-    def _moments(self) -> tuple[Array, Array]:
-        return self.location_[None], self.covariance_[None]
-
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        mean = ", and mean zero" * self._state["centered"]
-        return (
-            f"one population with {describe(self._state['constraints'])}{mean}",
-            *self._sizes_and_notes(),
-        )
+    def __sklearn_tags__(self) -> Tags:
+        """Allow NaN if it stands for a missing value."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "ml"
+        return tags

@@ -12,7 +12,7 @@ from sklearn.exceptions import DataConversionWarning
 from sklearn.utils import Tags, get_tags
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import all_or_nothing
+from .._base import all_or_nothing, fit_of
 from .._core.gaussian import row_deviances
 from .._core.linalg import Array
 from .._input.alerts import warn
@@ -28,6 +28,7 @@ from .._input.table import (
     register,
     require_target,
 )
+from .fits.data import nan_advice
 from .grouped import GroupEstimator
 from .proportional import ProportionalCovariance
 
@@ -71,7 +72,7 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
     """
 
     def __init__(
-        self, estimator: GroupEstimator | None = None, *, priors: ArrayLike | None = None
+        self, estimator: GroupEstimator[Any] | None = None, *, priors: ArrayLike | None = None
     ) -> None:
         self.estimator = estimator
         self.priors = priors
@@ -118,7 +119,7 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         return self
 
     def _priors(self) -> Array:
-        sample = self.estimator_._sample
+        sample = fit_of(self.estimator_).data.sample
         counts = sample.by_group(sample.counts)
         if self.priors is None:
             return np.asarray(counts / counts.sum())
@@ -148,7 +149,7 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         table, model = as_table(register(self, X, reset=False)), self.estimator_
         rows = as_numbers(table)
-        check_finite(rows, column_labels(table), "X", model._nan_advice())
+        check_finite(rows, column_labels(table), "X", nan_advice(fit_of(model).data.missing))
         joint = (
             special.xlogy(1, self.priors_)
             - row_deviances(rows, model.means_, model.covariances_) / 2

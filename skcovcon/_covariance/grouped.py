@@ -1,31 +1,33 @@
 """What the estimators of several groups share."""
 
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
-import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from .._base import all_or_nothing
-from .._core.gaussian import Sample
-from .._core.linalg import Array
+from .._base import LikelihoodEstimator, all_or_nothing, fit_of
 from .._core.outcome import Stopping
-from .._inference.summary import Estimates
 from .._input.groups import Grouped, read_groups
 from .._input.labels import lookup, warn_of_lookalikes
 from .._input.moments import Moments, read_summaries
 from .._input.table import register, require_target
-from .gaussian import GaussianEstimator
+from .fits.constrained import CovarianceFit
+from .fits.data import GroupData, nan_advice
 from .population import mean_log_likelihood
 
+FitT = TypeVar("FitT", bound=CovarianceFit)
 
-class GroupEstimator(GaussianEstimator):
+
+class GroupEstimator(LikelihoodEstimator[FitT]):
     """An estimator of a mean and a covariance for each group."""
 
-    _needs_y = True
+    method: str
 
-    def _solve(self, sample: Sample, stopping: Stopping) -> tuple[Array, Array]:
-        """Fit and record the sample; return the means and the covariances."""
+    def _missing(self) -> str | None:
+        """Return the `missing` option, if there is one."""
+        return None
+
+    def _solve(self, data: GroupData, stopping: Stopping, y: Any) -> FitT:
+        """Fit the data, whose labels came as `y` unless they are summaries."""
         raise NotImplementedError
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
@@ -46,13 +48,11 @@ class GroupEstimator(GaussianEstimator):
         with all_or_nothing(self):
             stopping = self._begin()
             require_target(self, y, "the group label of each row")
-            groups = read_groups(register(self, X, reset=True), y, None, self._nan_advice())
-            self._note_labels(y)
-            self._fit_groups(groups, stopping, has_means=True)
+            groups = read_groups(
+                register(self, X, reset=True), y, None, nan_advice(self._missing())
+            )
+            self._fit_groups(groups, stopping, y, has_means=True)
         return self
-
-    def _note_labels(self, y: Any) -> None:
-        """Remember anything about the labels, beyond their values, that the fit needs."""
 
     def fit_moments(self, moments: dict[Any, Moments]) -> Self:
         """Fit to a summary of each group.
@@ -71,14 +71,23 @@ class GroupEstimator(GaussianEstimator):
             stopping = self._begin()
             groups, names, has_means = read_summaries(moments)
             self._register_names(names, groups.sample.shape[1])
-            self._fit_groups(groups, stopping, has_means=has_means)
+            self._fit_groups(groups, stopping, None, has_means=has_means)
         return self
 
-    def _fit_groups(self, groups: Grouped, stopping: Stopping, *, has_means: bool) -> None:
+    def _fit_groups(self, groups: Grouped, stopping: Stopping, y: Any, *, has_means: bool) -> None:
+        warn_of_lookalikes(groups.classes, "y")
+        data = GroupData.checked(
+            self.method,
+            groups.sample,
+            names=self._labels,
+            classes=groups.classes,
+            missing=self._missing(),
+            has_means=has_means,
+        )
+        fit = self._solve(data, stopping, y)
+        self._hold(fit)
         self.classes_ = groups.classes
-        warn_of_lookalikes(self.classes_, "y")
-        means, covariances = self._solve(self._keep(groups.sample, has_means=has_means), stopping)
-        self.means_, self.covariances_ = means.copy(), covariances.copy()
+        self.means_, self.covariances_ = fit.means.copy(), fit.covariances.copy()
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the mean Gaussian log-likelihood of rows, each under its own group.
@@ -97,25 +106,9 @@ class GroupEstimator(GaussianEstimator):
         float
             The log-likelihood per row.
         """
-        check_is_fitted(self)
-        table = register(self, X, reset=False)
+        data, table = fit_of(self).data, register(self, X, reset=False)
         require_target(self, y, "the group label of each row")
-        classes, sample = read_groups(table, y, sample_weight, self._nan_advice())
-        self._warn_if_no_means()
+        classes, sample = read_groups(table, y, sample_weight, nan_advice(data.missing))
+        data.warn_if_no_means()
         groups = lookup(classes, self.classes_, "y")
         return mean_log_likelihood(sample, self.means_[groups], self.covariances_[groups])
-
-    def _moments(self) -> tuple[Array, Array]:
-        return self.means_, self.covariances_
-
-    def _estimates(self) -> dict[str, Estimates]:
-        groups, variables = (
-            pd.Index(self.classes_, name="group", tupleize_cols=False),
-            self._variables,
-        )
-        return {
-            "means": Estimates(self.means_, [groups, variables], stacked=True),
-            "covariances": Estimates(
-                self.covariances_, [groups, variables, variables], True, True, self._on_boundary
-            ),
-        }

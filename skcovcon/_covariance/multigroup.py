@@ -1,14 +1,20 @@
 """Several groups whose means and covariances obey equality constraints."""
 
-from .._core.gaussian import Sample
-from .._core.linalg import Array
-from .._core.outcome import NoMaximumError, Stopping
-from ..constraints._compile import Constraints, describe
+from typing import Any
+
+from sklearn.utils import Tags
+
+from .._core.outcome import Stopping
+from .._input.parameters import check_option
+from ..constraints._compile import Constraints
+from ..constraints._params import ConstraintsMixin
+from .fits.constrained import CovarianceFit, fit_constrained
+from .fits.data import GroupData
 from .grouped import GroupEstimator
-from .hypothesis import HypothesisEstimator, nan_advice
+from .hypothesis import HypothesisMixin
 
 
-class MultiGroupCovariance(GroupEstimator, HypothesisEstimator):
+class MultiGroupCovariance(HypothesisMixin, ConstraintsMixin, GroupEstimator[CovarianceFit]):
     """Maximum-likelihood means and covariances of groups under any equality constraints.
 
     Parameters
@@ -70,6 +76,8 @@ class MultiGroupCovariance(GroupEstimator, HypothesisEstimator):
     (1, True)
     """
 
+    _fit_type = CovarianceFit
+
     def __init__(
         self,
         constraints: Constraints = None,
@@ -87,15 +95,15 @@ class MultiGroupCovariance(GroupEstimator, HypothesisEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _solve(self, sample: Sample, stopping: Stopping) -> tuple[Array, Array]:
-        try:
-            fit = self._fit_constraints(self.constraints, sample, stopping)
-        except NoMaximumError:
-            raise self._no_maximum() from None
-        return fit.means, fit.covariances
+    def _missing(self) -> str:
+        check_option(self.missing, "missing", ("raise", "ml"))
+        return self.missing
 
-    def _nan_advice(self) -> str | None:
-        return nan_advice(self.missing)
+    def _solve(self, data: GroupData, stopping: Stopping, y: Any) -> CovarianceFit:
+        return fit_constrained(self.constraints, data, self.method, stopping)
 
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        return f"groups with {describe(self._state['constraints'])}", *self._sizes_and_notes()
+    def __sklearn_tags__(self) -> Tags:
+        """Allow NaN if it stands for a missing value."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "ml"
+        return tags

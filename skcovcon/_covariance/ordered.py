@@ -7,26 +7,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.constrained.model import Model, Restriction, Space, assemble
-from .._core.constrained.structures import Ties
-from .._core.gaussian import Likelihood, Sample
-from .._core.linalg import Array, is_singular
-from .._core.outcome import NoMaximumError, Stopping
-from .._core.special.isotonic import Order, fit_isotonic
-from .._inference.calibration import Hypothesis, Request, calibrate
-from .._inference.fingerprint import sample_fingerprint
-from .._inference.resampling import Simulator
+from .._base import fit_of
+from .._core.linalg import Array
+from .._core.outcome import Stopping
+from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
-from .._input.alerts import quote
+from .._input.groups import Rows
 from .._input.labels import positions, read_order
 from .._input.parameters import check_option
-from .._input.table import header
-from . import constraint_tests as tests
+from .._input.table import as_table, header, register
+from .fits.data import GroupData
+from .fits.ordered import OrderedCovarianceFit, fit_ordered
 from .grouped import GroupEstimator
-from .order_tests import order_statistic
 
 
-class OrderedCovariance(GroupEstimator):
+class OrderedCovariance(GroupEstimator[OrderedCovarianceFit]):
     """Covariance matrices of groups under a partial Löwner order.
 
     One matrix is below another if their difference is positive semidefinite: every linear
@@ -83,6 +78,8 @@ class OrderedCovariance(GroupEstimator):
     True
     """
 
+    _fit_type = OrderedCovarianceFit
+
     def __init__(
         self,
         order: Sequence[tuple[Any, Any]] | None = None,
@@ -98,64 +95,10 @@ class OrderedCovariance(GroupEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _note_labels(self, y: Any) -> None:
-        columns = header(y)
-        kind = columns.dtypes.iloc[0] if isinstance(columns, pd.DataFrame) else None
-        if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
-            self._state["categories"] = np.asarray(kind.categories)
-
-    @property
-    def _order(self) -> Order:
-        return Order(len(self.classes_), self._state["pairs"])
-
-    def _solve(self, sample: Sample, stopping: Stopping) -> tuple[Array, Array]:
-        if self.order is None:
-            chain = positions(self._state.get("categories", self.classes_), self.classes_)
-            if (chain >= 0).sum() < len(self.classes_):
-                raise ValueError("The order of y's categories is not known. Pass it as order=.")
-            self._state["pairs"] = np.array(list(pairwise(chain[chain >= 0])), dtype=int).reshape(
-                -1, 2
-            )
-        else:
-            self._state["pairs"] = read_order(self.order, self.classes_)
-        order, p = self._order, sample.shape[1]
-        empty = order.pool(sample.weights)[order.nodes] == 0
-        if empty.any():
-            raise self._no_maximum(np.flatnonzero(empty))
-        try:
-            fit = fit_isotonic(sample.scatter, sample.weights, order, stopping)
-        except NoMaximumError:
-            raise self._no_maximum(np.flatnonzero(order.depths[order.nodes] == 0)) from None
-        self._state["on_boundary"] = bool((fit.ranks < p).any())
-        deviance = Likelihood(sample, sample.means, fit.matrices).deviance
-        n_parameters = sample.means.size + order.n_nodes * p * (p + 1) // 2
-        self._record(
-            sample.log_likelihood(deviance),
-            n_parameters,
-            fit.verdict,
-            sample_fingerprint(sample),
-        )
-        return sample.means, fit.matrices
-
-    @property
-    def _on_boundary(self) -> bool:
-        return bool(self._state["on_boundary"])
-
-    def _model(self) -> Model:
-        space = Space(*self._sample.shape)
-        return assemble(
-            space, [Restriction("the cycles", "covariance", Ties(space.pairs()[self._order.nodes]))]
-        )
-
-    def _order_in_words(self) -> str:
-        pairs = self.classes_[self._state["pairs"]]
-        return ", ".join(f"{quote(low)} <= {quote(high)}" for low, high in pairs) or "of no pair"
-
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        return (
-            f"groups with covariances in the order {self._order_in_words()}",
-            *self._sizes_and_notes(),
-        )
+    def _solve(self, data: GroupData, stopping: Stopping, y: Any) -> OrderedCovarianceFit:
+        classes = np.asarray(data.classes)
+        pairs = _chain(classes, y) if self.order is None else read_order(self.order, classes)
+        return fit_ordered(pairs, data, self.method, stopping)
 
     def test(
         self,
@@ -199,34 +142,24 @@ class OrderedCovariance(GroupEstimator):
             With ``statistic``, ``pvalue`` and ``calibration``. Its ``df`` counts the
             parameters involved, and sets no chi-square law.
         """
-        request = Request(statistic, calibration, n_resamples, random_state, n_jobs)
-        request.check(X, boundary=True)
         check_option(null, "null", ("ordered", "equal"))
-        self._check_testable()
-        sample, order = self._sample, self._order
-        if (null == "ordered" or calibration == "robust") and is_singular(sample.scatter).any():
-            raise self._refuse_singular_alternative()
-        (k, p), compute = sample.shape, order_statistic(null, order, sample.weights, self._stopping)
-        equal = np.tile(sample.scatter.sum(axis=0) / sample.weights.sum(), (k, 1, 1))
+        fit = fit_of(self)
 
-        def robust() -> Simulator:
-            free = sample.means, sample.scatter / sample.counts[:, None, None]
-            resample = tests.row_resampler(
-                self._rows_again(X, y, None), sample, free, (sample.means, equal)
-            )
-            return tests.stacked_resampling(compute, resample, equal.size)
+        def rows() -> Rows:
+            return fit.data.rows_again(as_table(register(self, X, reset=False)), y, None)
 
-        words = f"the order {self._order_in_words()}"
-        n_matrices = order.n_nodes - 1 if null == "equal" else k - order.n_separate
-        hypothesis = Hypothesis(
-            f"equal covariances against {words}"
-            if null == "equal"
-            else f"{words} against the unrestricted model",
-            float(compute(sample.scatter)),
-            n_matrices * p * (p + 1) // 2,
-            "the law of this statistic on the boundary has no closed form",
-            None,
-            lambda: tests.stacked_bootstrap(compute, sample, equal),
-            robust,
-        )
-        return calibrate(hypothesis, request)
+        request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
+        return run_test(fit, request, lambda: fit.hypothesis(null, rows), boundary=True)
+
+
+def _chain(classes: Array, y: Any) -> Array:
+    """Return the pairs of successive groups: in the order of y's categories, or else sorted."""
+    columns = None if y is None else header(y)
+    kind = columns.dtypes.iloc[0] if isinstance(columns, pd.DataFrame) else None
+    labels = classes
+    if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
+        labels = np.asarray(kind.categories)
+    chain = positions(labels, classes)
+    if (chain >= 0).sum() < len(classes):
+        raise ValueError("The order of y's categories is not known. Pass it as order=.")
+    return np.array(list(pairwise(chain[chain >= 0])), dtype=int).reshape(-1, 2)

@@ -6,14 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from .._base import LabelledEstimator
 from .._core.gaussian import Likelihood, Sample
 from .._core.linalg import Array, Cholesky, generalized_inverse
-from .._inference.summary import Estimates
+from .._inference.estimates import Estimates, axis_labels
 from .._input.groups import read_groups
 from .._input.names import in_order
 from .._input.parameters import check_option
-from .._input.table import as_table, finite_numbers, register
+from .._input.table import Names, as_table, finite_numbers, register
 
 
 def mean_log_likelihood(sample: Sample, means: Array, covariances: Array) -> float:
@@ -22,8 +21,15 @@ def mean_log_likelihood(sample: Sample, means: Array, covariances: Array) -> flo
     return sample.log_likelihood(deviance) / float(sample.counts.sum())
 
 
-class PopulationEstimator(LabelledEstimator):
-    """An estimator of one mean and one covariance."""
+class PopulationMixin:
+    """For an estimator of one mean and one covariance."""
+
+    _labels: Names
+
+    def _new_rows(self: Any, X: Any) -> Any:
+        """Check the columns of rows that are to be measured."""
+        check_is_fitted(self)
+        return register(self, X, reset=False)
 
     def _nan_advice(self) -> str | None:
         return "Drop or impute those rows."
@@ -36,7 +42,7 @@ class PopulationEstimator(LabelledEstimator):
         )
 
     def _estimates(self) -> dict[str, Estimates]:
-        variables = self._variables
+        variables = axis_labels(self._labels, len(self.location_), "x")
         return {
             "location": Estimates(self.location_, [variables]),
             "precision": Estimates(self.precision_, [variables] * 2, symmetric=True),
@@ -60,11 +66,7 @@ class PopulationEstimator(LabelledEstimator):
         float
             The log-likelihood per row; minus infinity if the covariance is singular.
         """
-        check_is_fitted(self)
-        sample = read_groups(
-            register(self, X, reset=False), None, sample_weight, self._nan_advice()
-        ).sample
-        self._warn_if_no_means()
+        sample = read_groups(self._new_rows(X), None, sample_weight, self._nan_advice()).sample
         if self._singular:
             return -np.inf
         return mean_log_likelihood(sample, self.location_[None], self.covariance_[None])
@@ -82,9 +84,7 @@ class PopulationEstimator(LabelledEstimator):
         ndarray of shape (n_samples,)
             The squared distances.
         """
-        check_is_fitted(self)
-        self._warn_if_no_means()
-        deviations = finite_numbers(as_table(register(self, X, reset=False))) - self.location_
+        deviations = finite_numbers(as_table(self._new_rows(X))) - self.location_
         return np.asarray(np.einsum("ij,ij->i", deviations @ self.precision_, deviations))
 
     def error_norm(

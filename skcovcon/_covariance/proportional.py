@@ -1,20 +1,15 @@
 """Groups whose covariance matrices are multiples of one another."""
 
-import numpy as np
-from sklearn.utils import Bunch
+from typing import Any
 
-from .._core.gaussian import Likelihood, Sample
-from .._core.linalg import Array, diagonal
-from .._core.outcome import NoMaximumError, Stopping
-from .._core.special.proportional import fit_proportional, proportional_variances
-from .._inference.fingerprint import sample_fingerprint
-from .._inference.summary import Estimates
-from ..constraints import ProportionalCovariances
+from .._core.outcome import Stopping
+from .fits.data import GroupData
+from .fits.proportional import ProportionalCovarianceFit, fit_proportional
 from .grouped import GroupEstimator
-from .hypothesis import HypothesisEstimator
+from .hypothesis import HypothesisMixin
 
 
-class ProportionalCovariance(GroupEstimator, HypothesisEstimator):
+class ProportionalCovariance(HypothesisMixin, GroupEstimator[ProportionalCovarianceFit]):
     """Covariance matrices that differ between groups only by a scale: Federer's model.
 
     Parameters
@@ -69,6 +64,8 @@ class ProportionalCovariance(GroupEstimator, HypothesisEstimator):
     array([1., 4.])
     """
 
+    _fit_type = ProportionalCovarianceFit
+
     def __init__(
         self, method: str = "reml", *, tol: float = 1e-8, max_iter: int = 500, verbose: bool = False
     ) -> None:
@@ -77,51 +74,7 @@ class ProportionalCovariance(GroupEstimator, HypothesisEstimator):
         self.max_iter = max_iter
         self.verbose = verbose
 
-    def _solve(self, sample: Sample, stopping: Stopping) -> tuple[Array, Array]:
-        try:
-            fit = fit_proportional(sample.scatter, sample.weights, stopping)
-        except NoMaximumError:
-            raise self._no_maximum() from None
-        self._state["constraints"] = [ProportionalCovariances()]
+    def _solve(self, data: GroupData, stopping: Stopping, y: Any) -> ProportionalCovarianceFit:
+        fit = fit_proportional(data, self.method, stopping)
         self.scales_, self.covariance_ = fit.scales, fit.covariances[0].copy()
-        (k, p), deviance = sample.shape, Likelihood(sample, sample.means, fit.covariances).deviance
-        n_parameters = k * p + p * (p + 1) // 2 + k - 1
-        self._record(
-            sample.log_likelihood(deviance),
-            n_parameters,
-            fit.verdict,
-            sample_fingerprint(sample),
-        )
-        return sample.means, fit.covariances
-
-    def standard_errors(self) -> Bunch:
-        """Return the large-sample standard errors of the estimates, in closed form.
-
-        Returns
-        -------
-        Bunch
-            ``scales`` (k,), ``covariance`` (p, p), ``means`` (k, p) and ``covariances``
-            (k, p, p).
-        """
-        self._check_regular()
-        sample = self._sample
-        scales, covariances = proportional_variances(
-            self.scales_, self.covariances_, sample.weights
-        )
-        return Bunch(
-            scales=np.sqrt(scales),
-            covariance=np.sqrt(covariances[0]),
-            means=np.sqrt(diagonal(self.covariances_) / sample.counts[:, None]),
-            covariances=np.sqrt(covariances),
-        )
-
-    def _estimates(self) -> dict[str, Estimates]:
-        estimates = super()._estimates()
-        return {
-            "scales": Estimates(self.scales_, estimates["means"].axes[:1], stacked=True),
-            "covariance": Estimates(self.covariance_, [self._variables] * 2, symmetric=True),
-            **estimates,
-        }
-
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        return "groups with proportional covariance matrices", *self._sizes_and_notes()
+        return fit

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.utils import get_tags
 
-from .._base import all_or_nothing
+from .._base import LabelledEstimator, all_or_nothing
 from .._core.linalg import Array, is_positive_definite, is_singular
 from .._core.reduction import row_moments
 from .._core.special.shrinkage import LEAST_WEIGHT, Fold, best_weight
@@ -16,10 +16,10 @@ from .._input.alerts import warn
 from .._input.diagnosis import singularity
 from .._input.table import as_table, finite_numbers, register
 from .constrained import ConstrainedCovariance
-from .population import PopulationEstimator
+from .population import PopulationMixin
 
 
-class StructuredShrinkage(PopulationEstimator):
+class StructuredShrinkage(PopulationMixin, LabelledEstimator):
     """A weighted mean of the sample covariance and a structured estimate.
 
     It suits a structure that is nearly true, and works with more columns than rows.

@@ -8,6 +8,7 @@ from scipy import special
 
 from .._input.alerts import warn
 from .._input.parameters import check_count, check_option
+from .fit import Fit
 from .resampling import Simulator, simulate
 from .result import STATISTIC_NAMES, TestResult
 
@@ -27,20 +28,21 @@ class Request(NamedTuple):
     n_resamples: int
     random_state: Any
     n_jobs: int | None
+    X: Any = None
 
-    def check(self, X: Any, *, boundary: bool = False) -> None:
+    def check(self, *, boundary: bool = False) -> None:
         """Refuse bad arguments before any work is done."""
         check_option(self.statistic, "statistic", tuple(STATISTIC_NAMES))
         check_option(
             self.calibration, "calibration", ("auto", "exact", "bootstrap", "chi2", "robust")
         )
         check_count(self.n_resamples, "n_resamples")
-        if self.calibration == "robust" and X is None:
+        if self.calibration == "robust" and self.X is None:
             raise ValueError(
                 "calibration='robust' resamples the rows, which a fitted estimator does not keep. "
                 "Pass them again, as X= and y=."
             )
-        if self.calibration != "robust" and X is not None:
+        if self.calibration != "robust" and self.X is not None:
             raise ValueError("The rows X are used only with calibration='robust'.")
         if boundary and (self.calibration == "chi2" or self.statistic != "lr"):
             raise ValueError(
@@ -71,6 +73,7 @@ class Hypothesis(NamedTuple):
     size: tuple[float, int] | None
     bootstrap: Callable[[], Simulator]
     robust: Callable[[], Simulator]
+    regular: bool = True  # False if a fit touches a bound, or has a close rival.
 
 
 def rows_for_chi2(dimension: int, df: int, statistic: str) -> int:
@@ -80,6 +83,15 @@ def rows_for_chi2(dimension: int, df: int, statistic: str) -> int:
     shifts it by that times ``sqrt(df)`` standard deviations.
     """
     return int(np.ceil(_LEAST_ROWS + _ROWS_PER_UNIT[statistic] * dimension * np.sqrt(df)))
+
+
+def run_test(
+    fit: Fit, request: Request, pose: Callable[[], Hypothesis], *, boundary: bool = False
+) -> TestResult:
+    """Test the hypothesis that `pose` states of a fit, if the request and the fit allow it."""
+    request.check(boundary=boundary)
+    fit.record.check_maximum()
+    return calibrate(pose(), request)
 
 
 def calibrate(hypothesis: Hypothesis, request: Request) -> TestResult:
@@ -104,10 +116,10 @@ def calibrate(hypothesis: Hypothesis, request: Request) -> TestResult:
     rows, dimension = hypothesis.size or (0.0, 0)
     needed = rows_for_chi2(dimension, hypothesis.df, request.statistic)
     calibration = request.calibration
-    if calibration == "auto":
-        calibration = (
-            "exact" if callable(hypothesis.exact) else "chi2" if rows >= needed else "bootstrap"
-        )
+    if calibration == "auto" and callable(hypothesis.exact):
+        calibration = "exact"
+    elif calibration == "auto":
+        calibration = "chi2" if rows >= needed and hypothesis.regular else "bootstrap"
 
     if calibration == "exact":
         if not callable(hypothesis.exact):
@@ -124,6 +136,11 @@ def calibrate(hypothesis: Hypothesis, request: Request) -> TestResult:
                 f"The chi-square p-value is unreliable here: it needs about {needed} independent "
                 f"rows or clusters in the smallest group, and there are {rows:g}. Use "
                 "calibration='auto'."
+            )
+        elif not hypothesis.regular:
+            warn(
+                "The chi-square p-value is unreliable here: a parameter is on its bound, or the "
+                "likelihood has another maximum. Use calibration='auto'."
             )
         return result(special.chdtrc(hypothesis.df, statistic), "chi2")
 

@@ -11,6 +11,7 @@ from .._core.equations import Equations, examine
 from .._core.linalg import Array
 from .._input.alerts import warn
 from .._input.parameters import check_confidence
+from .fit import Fit
 
 BOUNDARY_NOTE = "An estimate is on the boundary, where the Wald interval does not apply"
 
@@ -21,9 +22,19 @@ def wald_interval(estimate: Array, standard_error: Array, level: float) -> tuple
     return estimate - reach, estimate + reach
 
 
-def differentiable(function: Callable[[Array], Any], point: Array, probes: Array) -> Equations:
-    """Wrap the `fun` of ``delta_method``, given as a function of a flat point."""
-    value = function(point)
+def mixtures(directions: Array) -> Array:
+    """Return a few generic combinations of independent changes, of the same size."""
+    weights = np.random.default_rng(0).standard_normal((4, len(directions)))
+    return np.asarray(weights @ directions / len(directions) ** 0.5)
+
+
+def differentiable(fit: Fit, fun: Callable[..., Any]) -> tuple[Array, Equations]:
+    """Return a user's function at the estimate, and as a function of the fit's point."""
+
+    def function(point: Array) -> Any:
+        return fun(*fit.arguments(point.copy()))
+
+    value = function(fit.point)
     try:
         valid = np.asarray(value).dtype.kind in "iuf"
     except ValueError:
@@ -33,32 +44,27 @@ def differentiable(function: Callable[[Array], Any], point: Array, probes: Array
             "The fun of delta_method must return a number or one array of numbers, "
             f"not {value!r:.60}."
         )
-    return examine("The fun of delta_method", lambda x: np.ravel(function(x)), point, probes)[0]
+    name = "The fun of delta_method"
+    equations = examine(name, lambda point: np.ravel(function(point)), fit.point, fit.probes())[0]
+    return np.asarray(value, dtype=float), equations
 
 
-def delta_result(
-    estimate: Any, errors: Array, level: float, on_boundary: Array | bool = False
-) -> Bunch:
-    """Return what ``delta_method`` does; `on_boundary` marks the values that it affects."""
-    estimate = np.asarray(estimate, dtype=float)
-    standard_error = errors.reshape(estimate.shape)
-    affected = np.broadcast_to(on_boundary, errors.shape).reshape(estimate.shape)
-    ends = np.where(affected, np.nan, wald_interval(estimate, standard_error, level))
-    note = f"{BOUNDARY_NOTE}, so the interval is NaN." if affected.any() else ""
-    if note:
-        warn(note)
+def delta_method(fit: Fit, fun: Callable[..., Any], level: float) -> Bunch:
+    """Return a function of the parameters with its standard error, interval and any doubts."""
+    fit.record.check_bounded()
+    estimate, function = differentiable(fit, fun)
+    errors = fit.propagate(function).reshape(estimate.shape)
+    ends, notes = np.array(wald_interval(estimate, errors, level)), fit.record.doubts()
+    if fit.on_bound.any():
+        held_back = function.slopes(fit.point, fit.probes() * fit.on_bound).any(axis=1)
+        ends = np.where(held_back.reshape(estimate.shape), np.nan, ends)
+        if held_back.any():
+            notes.append(f"{BOUNDARY_NOTE}, so the interval is NaN.")
+    if notes:
+        warn(" ".join(notes))
     return Bunch(
         estimate=estimate[()],
-        standard_error=standard_error[()],
+        standard_error=errors[()],
         confidence_interval=(ends[0], ends[1]),
-        note=note,
+        note=" ".join(notes),
     )
-
-
-def propagate(
-    function: Callable[[Array], Any], point: Array, directions: Array
-) -> tuple[Array, Equations]:
-    """Return a function's standard errors, from independent changes of the point."""
-    mixtures = np.random.default_rng(0).standard_normal((4, len(directions)))
-    equations = differentiable(function, point, mixtures @ directions / len(directions) ** 0.5)
-    return np.linalg.norm(equations.slopes(point, directions), axis=1), equations

@@ -1,17 +1,31 @@
-"""What a fitted estimator remembers of its data, to tell whether two fits are comparable."""
+"""What a fit remembers of its data, to tell whether other data are the same."""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._core.gaussian import Sample
-from .._core.linalg import Array, outer, standard_deviations
-from .._core.mixed.data import MixedData
-from .._core.mixed.elimination import arrange
+from .._core.linalg import EPSILON, Array, outer, standard_deviations
 from .._core.mixed.regression import Regression
-from .._core.reduction import reduce_cells
 
 OTHER_ROWS = "These rows, or their labels, are not the data that the estimator was fitted to."
+# Sums of the same rows in another order, or in parts, agree to far more digits than this.
+_SAME = 1e-8
+
+
+def same_statistics(first: tuple[Any, Array, Array], second: tuple[Any, Array, Array]) -> bool:
+    """Say whether two sets of counts, means (..., p) and scatter (..., p, p) agree to rounding."""
+    if list(map(np.shape, first)) != list(map(np.shape, second)):
+        return False
+    counts, means, scatter = first
+    lengths = standard_deviations(scatter.reshape(-1, *scatter.shape[-2:]).sum(axis=0))
+    units = lengths / np.sqrt(np.sum(counts))
+    tolerance = _SAME + 50 * EPSILON * np.abs(means / units).max()
+    return bool(
+        np.allclose(counts, second[0], rtol=_SAME, atol=0)
+        and (np.abs(means - second[1]) <= tolerance * units).all()
+        and (np.abs(scatter - second[2]) <= tolerance * outer(lengths)).all()
+    )
 
 
 class Fingerprint(NamedTuple):
@@ -24,24 +38,9 @@ class Fingerprint(NamedTuple):
     # mean model, and its residual sums of squares. Empty for a full likelihood.
     mean_model: Array
 
-    def same_data(self, other: "Fingerprint") -> bool:
-        """Say whether the responses agree, to within rounding."""
-        if self.scatter.shape != other.scatter.shape or not np.isclose(
-            self.n_rows, other.n_rows, rtol=1e-12
-        ):
-            return False
-        lengths = standard_deviations(self.scatter)
-        units = lengths / np.sqrt(self.n_rows)
-        tolerance = 1e-8 + 1e-14 * np.abs(self.mean / units).max()
-        means = np.abs(self.mean - other.mean) <= tolerance * units
-        return bool(
-            means.all()
-            and (np.abs(self.scatter - other.scatter) <= tolerance * outer(lengths)).all()
-        )
-
     def check_comparable(self, other: "Fingerprint", subject: str) -> None:
         """Refuse likelihoods that are not densities of the same thing."""
-        if not self.same_data(other):
+        if not same_statistics(self[:3], other[:3]):
             raise ValueError(
                 f"{subject} were fitted to different data, so they cannot be compared."
             )
@@ -80,15 +79,3 @@ def regression_fingerprint(
     residual = regression.residual_scatter()
     model = _mean_model(regression.rank, regression.basis.log_determinant, residual)
     return Fingerprint(n_rows, mean, scatter, model if restricted else np.zeros(0))
-
-
-def check_same_rows(data: MixedData, rows: Array, codes: Array, components: Array) -> None:
-    """Refuse rows, passed again, that do not have the likelihood of the fitted data."""
-    again = arrange(reduce_cells(rows, codes), data.n_fixed)
-    if again.n_rows == data.n_rows and np.allclose(
-        again.root()[: data.n_fixed, : data.n_fixed] ** 2, np.eye(data.n_fixed), atol=1e-4
-    ):
-        first, second = (each.evaluate(components, False).deviance for each in (data, again))
-        if abs(first - second) <= 1e-7 * data.n_rows:
-            return
-    raise ValueError(OTHER_ROWS)

@@ -1,64 +1,19 @@
 """The report on a fitted model, for a terminal or a notebook."""
 
 import textwrap
-from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
-from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Array
-from .delta import wald_interval
+from .._core.outcome import TooLargeError
+from .delta import BOUNDARY_NOTE, wald_interval
+from .estimates import LEVELS
+from .fit import Fit, Record
 
+# About a page of text.
 _MOST_ROWS = 80
-_LEVELS = ["parameter", "group", "row", "column"]
-
-
-def axis_labels(labels: Sequence[Any] | None, size: int, prefix: str) -> pd.Index:
-    """Return the user's labels, or numbered ones."""
-    return pd.Index(labels or [f"{prefix}{each}" for each in range(size)], tupleize_cols=False)
-
-
-class Estimates(NamedTuple):
-    """One fitted array with the labels of its axes.
-
-    `stacked` says that the first axis runs over groups or terms, and `symmetric` that the
-    last two hold covariance matrices. `on_boundary` marks items of the first axis.
-    """
-
-    values: Array
-    axes: Sequence[pd.Index]
-    stacked: bool = False
-    symmetric: bool = False
-    on_boundary: Array | bool = False
-
-    def to_frame(self, name: str) -> pd.DataFrame:
-        """Return the array as a frame, whose rows are all axes but the last."""
-        values = np.array(self.values).reshape([len(axis) for axis in self.axes])
-        if values.ndim == 1:
-            return pd.DataFrame({name: values}, index=self.axes[0])
-        index = pd.MultiIndex.from_product(self.axes[:-1]) if values.ndim > 2 else self.axes[0]
-        return pd.DataFrame(values.reshape(len(index), len(self.axes[-1])), index, self.axes[-1])
-
-    def to_rows(self, name: str, errors: Array, level: float) -> pd.DataFrame:
-        """Return one row for each distinct entry, with its error and interval."""
-        shape = tuple(len(axis) for axis in self.axes)
-        shown = np.ones(shape, dtype=bool)
-        where = np.nonzero(np.triu(shown) if self.symmetric else shown)
-        labels = [
-            np.asarray(axis, dtype=object)[at] for axis, at in zip(self.axes, where, strict=True)
-        ]
-        padded = [name, *[""] * (not self.stacked), *labels, "", ""]
-        estimate, error = (
-            np.broadcast_to(each, np.shape(self.values)).reshape(shape)[where]
-            for each in (self.values, errors)
-        )
-        on_boundary = np.broadcast_to(self.on_boundary, shape[:1])[where[0]]
-        lower, upper = np.where(on_boundary, np.nan, wald_interval(estimate, error, level))
-        columns = {"estimate": estimate, "standard_error": error, "lower": lower, "upper": upper}
-        return pd.DataFrame(dict(zip(_LEVELS, padded, strict=False)) | columns)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -99,7 +54,7 @@ class Summary:
             there are any, then row and column. The columns are ``estimate``,
             ``standard_error``, ``lower`` and ``upper``.
         """
-        levels = [level for level in _LEVELS if level != "group" or (self._rows[level] != "").any()]
+        levels = [level for level in LEVELS if level != "group" or (self._rows[level] != "").any()]
         # Levels in order of appearance keep the rows sorted, as pandas wants for look-ups.
         codes, labels = zip(
             *(pd.factorize(self._rows[level].astype(object)) for level in levels), strict=True
@@ -117,7 +72,7 @@ class Summary:
             else by_parameter.head(_MOST_ROWS // by_parameter.ngroups)
         )
         hidden = len(table) - len(shown)
-        notes = [*self.notes, *[f"{hidden} more estimates are in to_frame()."] * bool(hidden)]
+        notes = self.notes + ([f"{hidden} more estimates are in to_frame()."] if hidden else [])
         return shown.map(lambda value: "-" if np.isnan(value) else f"{value:.5g}"), notes
 
     def __repr__(self) -> str:
@@ -144,3 +99,50 @@ class Summary:
             f"<p><strong>{escape(self.title)}</strong></p>"
             f"<table>{facts}</table>{table.to_html(escape=True, border=0)}<ul>{remarks}</ul></div>"
         )
+
+
+def summarize(fit: Fit, name: str, level: float) -> Summary:
+    """Report a fit of the estimator called `name`."""
+    (title, sizes, notes), record, estimates = fit.describe(), fit.record, fit.estimates()
+    errors = dict.fromkeys(estimates, np.nan)
+    if record.degenerate:
+        notes.append(f"There are no standard errors, because {record.degenerate}.")
+    else:
+        try:
+            errors = fit.standard_errors()
+        except TooLargeError as error:
+            notes.append(f"There are no standard errors. {error}")
+    arrays = {
+        key: np.array(list(each.values())) if isinstance(each, dict) else each
+        for key, each in errors.items()
+    }
+    rows = pd.concat(
+        estimates[key].to_rows(key, each)
+        for key, each in arrays.items()
+        if estimates[key].estimated
+    )
+    on_boundary = rows.pop("on_boundary")
+    ends = wald_interval(rows["estimate"], rows["standard_error"], level)
+    rows["lower"], rows["upper"] = np.where(on_boundary, np.nan, ends)
+    if on_boundary.any():
+        notes.append(f"{BOUNDARY_NOTE}; its standard error is only a guide.")
+    notes += record.doubts()
+    notes.append(f"The intervals are large-sample {100 * level:g}% Wald confidence intervals.")
+    return Summary(f"{name}: {title}", _facts(record, sizes), notes, rows)
+
+
+def _facts(record: Record, sizes: dict[str, str]) -> dict[str, str]:
+    verdict, likelihood = record.verdict, "Log-likelihood"
+    if record.fingerprint.mean_model.size:
+        reml = record.method == "reml"
+        likelihood = "Restricted log-likelihood" if reml else "Log-likelihood of contrasts"
+    return {
+        "Method": record.method.upper(),
+        "Rows": f"{record.fingerprint.n_rows:.10g}",
+        **sizes,
+        "Parameters": str(record.n_parameters),
+        likelihood: f"{record.log_likelihood:.3f}",
+        "AIC, BIC": f"{record.aic:.3f}, {record.bic:.3f}",
+        "Iterations": f"{verdict.n_iter} ({'converged' if verdict.converged else 'not converged'})",
+        "Optimality gap": "not recorded" if np.isnan(verdict.gap) else f"{verdict.gap:.1g}",
+    }

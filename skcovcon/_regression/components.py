@@ -1,32 +1,29 @@
 """Multivariate variance components that are never negative."""
 
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
-from .._base import all_or_nothing
+from .._base import LikelihoodEstimator, all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
-from .._core.mixed.components import fit_components
-from .._core.mixed.data import MixedData
-from .._core.mixed.elimination import Elimination, Solution
-from .._core.mixed.regression import Regression, center
-from .._core.outcome import NoMaximumError, Stopping
-from .._core.reduction import Cells
-from .._inference.fingerprint import regression_fingerprint
-from .._input.design import check_not_confounded, checked_design, read_design
-from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear
+from .._core.linalg import Array
+from .._core.mixed.elimination import Elimination
+from .._core.mixed.regression import center
+from .._core.outcome import Stopping
+from .._inference.calibration import Request, run_test
+from .._inference.result import TestResult
+from .._input.design import checked_design, read_design
 from .._input.formula import RESIDUAL, design_frame, parse_formula
 from .._input.mean_squares import read_mean_squares
 from .._input.parameters import check_option
-from .._input.table import header, register, require_target
-from .components_fit import ComponentInference
+from .._input.table import as_table, header, register, require_target
+from .components_fit import ComponentsFit, DesignData, fit_design
 
 
-class LownerOrderedREML(ComponentInference):
+class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
     """Variance components of several responses, each one positive semidefinite.
 
     Balanced designs are solved by Calvin and Dykstra's algorithm on the mean squares. Any
@@ -99,7 +96,7 @@ class LownerOrderedREML(ComponentInference):
            [343.2, 230. ]])
     """
 
-    _needs_y = True
+    _fit_type = ComponentsFit
 
     def __init__(
         self,
@@ -143,18 +140,8 @@ class LownerOrderedREML(ComponentInference):
                 read_design(table, y, formula), formula, isinstance(self.terms, str)
             )
             cells, centers = center(design.cells)
-            self._state.update(
-                formula=formula._asdict(),
-                cells=cells._asdict(),
-                centers=centers,
-                levels=design.levels,
-                members=design.members,
-            )
-            self.coef_names_ = np.array(design.predictors, dtype=object)
-            regression = self._regression()
-            check_not_confounded(cells, regression.basis.combinations, list(formula.terms))
-            warn_if_collinear(regression, design.predictors, "fixed effects")
-            self._solve(regression, [*formula.terms, RESIDUAL], stopping)
+            design, terms = design._replace(cells=cells), [*formula.terms, RESIDUAL]
+            self._solve(DesignData(self._labels, terms, design, formula, centers), stopping)
         return self
 
     def fit_mean_squares(
@@ -189,38 +176,17 @@ class LownerOrderedREML(ComponentInference):
                 )
             strata, terms, names = read_mean_squares(mean_squares, dof, expected)
             self._register_names(names, strata.roots.shape[-1] - 1)
-            self._state["strata"] = strata.fields()
-            self.coef_names_ = np.array([], dtype=object)
-            self._solve(self._regression(), terms, stopping)
+            self._solve(DesignData(self._labels, terms, strata=strata), stopping)
         return self
 
-    def _solve(
-        self, regression: Regression[MixedData], terms: list[str], stopping: Stopping
-    ) -> None:
-        data, p, restricted = regression.data, regression.n_responses, self.method == "reml"
-        check_components_exist(regression, self._columns)
-        try:
-            fit = fit_components(data, restricted, stopping)
-        except NoMaximumError:
-            raise no_maximum(
-                "there are too few rows for these terms, which fit the responses or a combination "
-                "of them exactly. Drop a term or a response"
-            ) from None
-        self.variance_components_ = dict(zip(terms, fit.components, strict=True))
-        self.ranks_ = dict(zip(terms, fit.ranks.tolist(), strict=True))
+    def _solve(self, data: DesignData, stopping: Stopping) -> None:
+        fit = fit_design(data, self.method, stopping)
+        self._hold(fit)
+        self.variance_components_ = dict(zip(data.terms, fit.components.copy(), strict=True))
+        self.ranks_ = dict(zip(data.terms, fit.ranks.tolist(), strict=True))
         self.covariance_ = fit.components.sum(axis=0)
-        coefficients = regression.coefficients(fit.coef)
-        self.location_, self.coef_ = coefficients[0], coefficients[1:].T
-        self._state["coef_covariance"] = fit.coef_covariance
-        mean = self._state["centers"][-p:] if "centers" in self._state else np.zeros(p)
-        self._record(
-            regression.log_likelihood(fit.deviance, restricted),
-            p * regression.rank + len(terms) * p * (p + 1) // 2,
-            fit.verdict,
-            regression_fingerprint(
-                regression, restricted, data.n_rows, mean, regression.total_scatter()
-            ),
-        )
+        self.location_, self.coef_ = fit.coefficients[0].copy(), fit.coefficients[1:].T.copy()
+        self.coef_names_ = np.array(data.predictors, dtype=object)
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the joint Gaussian log-likelihood of rows, divided by their number.
@@ -242,15 +208,13 @@ class LownerOrderedREML(ComponentInference):
         float
             The log-likelihood per row.
         """
-        check_is_fitted(self)
-        table = register(self, X, reset=False)
+        fit, table = fit_of(self), register(self, X, reset=False)
         require_target(self, y, "the factors of the design")
-        cells = read_design(
-            table, y, self._formula("score"), sample_weight, self._state["levels"]
-        ).cells
+        design, formula = fit.data.of_rows("score")
+        cells = read_design(table, y, formula, sample_weight, design.levels).cells
         cells = cells.transformed(np.vstack([-self.coef_.T, np.eye(self.n_features_in_)]))
         data = Elimination(cells._replace(means=cells.means - self.location_), 0)
-        deviance = data.evaluate(self._components, restricted=False).deviance
+        deviance = data.evaluate(fit.components, restricted=False).deviance
         return log_likelihood(deviance, data.n_rows * self.n_features_in_) / data.n_rows
 
     def random_effects(self, term: str) -> pd.DataFrame:
@@ -266,15 +230,70 @@ class LownerOrderedREML(ComponentInference):
         DataFrame of shape (n_levels, p)
             Indexed by the term's levels; an interaction has a MultiIndex.
         """
-        position = self._position(term, random=True)
-        factors = self._formula("random_effects").terms[term]
-        regression = Regression(
-            Elimination(Cells(**self._state["cells"]), 1 + len(self.coef_names_)), None
-        )
-        effects = Solution(regression.data, self._components, restricted=False).effects(position)
-        codes = self._state["members"][term].T
-        labels = [self._state["levels"][name][at] for name, at in zip(factors, codes, strict=True)]
-        index = pd.MultiIndex.from_arrays(labels, names=factors)
-        return pd.DataFrame(
-            effects, index if len(factors) > 1 else index.get_level_values(0), self._variables
-        )
+        return fit_of(self).random_effects(term)
+
+    def variance_ratio(self, term: str) -> pd.DataFrame:
+        """Return a term's share of each response's variance: its intraclass correlation.
+
+        Parameters
+        ----------
+        term : str
+            A term, or "residual".
+
+        Returns
+        -------
+        DataFrame of shape (p, 2)
+            The ``estimate`` and its ``standard_error``, indexed by response.
+        """
+        return fit_of(self).variance_ratio(term)
+
+    def test(
+        self,
+        term: str,
+        statistic: str = "lr",
+        calibration: str = "auto",
+        n_resamples: int = 999,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        *,
+        X: Any = None,
+        y: Any = None,
+    ) -> TestResult:
+        """Test that a term's component is zero.
+
+        The null lies on the boundary, so chi-square does not apply, and is refused.
+
+        Parameters
+        ----------
+        term : str
+            A random term.
+        statistic : {"lr"}, default="lr"
+            The likelihood ratio.
+        calibration : {"auto", "exact", "bootstrap", "robust"}, default="auto"
+            "exact" is the F test, for one response in a balanced design. "auto" takes it
+            if it can, and otherwise the bootstrap. "robust" does not assume normality.
+        n_resamples : int, default=999
+            The number of draws for "bootstrap" and "robust".
+        random_state : int, Generator, RandomState or None, default=0
+            The seed of the draws.
+        n_jobs : int, default=None
+            The number of joblib workers. It does not change the result.
+        X : array-like of shape (n_samples, p), default=None
+            The training responses, for "robust" only.
+        y : array-like of shape (n_samples,) or (n_samples, n_columns), default=None
+            Their design.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``pvalue`` and ``calibration``. Its ``df`` counts the
+            component's entries, and sets no chi-square law.
+        """
+        fit = fit_of(self)
+
+        def rows() -> tuple[Array, Array]:
+            require_target(self, y, "the factors of the design")
+            return fit.data.rows_again(as_table(register(self, X, reset=False)), y)
+
+        request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
+        return run_test(fit, request, lambda: fit.hypothesis(term, rows), boundary=True)

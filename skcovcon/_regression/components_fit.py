@@ -1,219 +1,192 @@
-"""Standard errors, tests and summaries of fitted variance components."""
+"""The fit of variance components."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
-from .._base import LikelihoodEstimator
+from .._core.equations import Equations
 from .._core.linalg import Array, diagonal
-from .._core.mixed.components import error_directions
+from .._core.mixed.components import error_directions, fit_components
 from .._core.mixed.data import MixedData
-from .._core.mixed.elimination import arrange
-from .._core.mixed.regression import Regression
+from .._core.mixed.elimination import Elimination, Solution, arrange
+from .._core.mixed.regression import Regression, center
 from .._core.mixed.strata import Strata
-from .._core.reduction import Cells
-from .._inference.calibration import Hypothesis, Request, calibrate
-from .._inference.delta import delta_result, propagate
-from .._inference.fingerprint import check_same_rows
+from .._core.outcome import NoMaximumError, Stopping
+from .._core.reduction import Cells, level_sums, reduce_cells
+from .._inference.calibration import Hypothesis
+from .._inference.delta import mixtures
+from .._inference.estimates import Estimates, axis_labels
+from .._inference.fingerprint import OTHER_ROWS, regression_fingerprint, same_statistics
+from .._inference.fit import Description, Record
 from .._inference.resampling import Simulator
-from .._inference.result import TestResult
-from .._inference.summary import Estimates
-from .._input.alerts import listing, quote
-from .._input.design import read_design_rows
+from .._input.alerts import listing, quote, warn
+from .._input.design import Design, check_not_confounded, read_design_rows
+from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear
 from .._input.formula import Formula
-from .._input.table import as_table, register, require_target
+from .._input.table import Names, Table
 from .components_tests import ComponentTest
 
 
-class ComponentInference(LikelihoodEstimator):
-    """What `LownerOrderedREML` infers from its fitted state."""
+@dataclass(frozen=True)
+class DesignData:
+    """The centred cells of a design with their `centers`, or else a table of mean squares."""
 
-    variance_components_: dict[str, Array]
-    ranks_: dict[str, int]
-    covariance_: Array
-    location_: Array
-    coef_: Array
-    coef_names_: Array
-
-    def _regression(self) -> Regression[MixedData]:
-        if "strata" in self._state:
-            return Regression(Strata(**self._state["strata"]), np.zeros(self.n_features_in_))
-        data = arrange(Cells(**self._state["cells"]), 1 + len(self.coef_names_))
-        return Regression(data, self._state["centers"])
+    names: Names
+    terms: list[str]  # The residual is last.
+    design: Design | None = None
+    formula: Formula | None = None
+    centers: Array | None = None
+    strata: Strata | None = None
 
     @property
-    def _components(self) -> Array:
-        return np.array(list(self.variance_components_.values()))
+    def predictors(self) -> list[str]:
+        """The names of the fixed effects, but for the intercept."""
+        return [] if self.design is None else self.design.predictors
+
+    def regression(self) -> Regression[MixedData]:
+        """Return the data as the solvers take them."""
+        if self.strata is not None:
+            return Regression(self.strata, np.zeros(self.strata.roots.shape[-1] - 1))
+        cells = self.of_rows("A fit")[0].cells
+        return Regression(arrange(cells, 1 + len(self.predictors)), self.centers)
+
+    def of_rows(self, purpose: str) -> tuple[Design, Formula]:
+        """Return what only a fit to rows has."""
+        if self.design is None or self.formula is None:
+            raise ValueError(f"{purpose} needs a fit to rows; mean squares hold no design or mean.")
+        return self.design, self.formula
+
+    def rows_again(self, X: Table, y: Any) -> tuple[Array, Array]:
+        """Return the training rows and their levels, after checking that they are the same."""
+        design, formula = self.of_rows("calibration='robust'")
+        values, codes = read_design_rows(X, y, formula, design.levels)
+        fitted = _by_term(design.cells, np.asarray(self.centers))
+        if not same_statistics(fitted, _by_term(*center(reduce_cells(values, codes)))):
+            raise ValueError(OTHER_ROWS)
+        return values, codes
+
+
+def _by_term(cells: Cells, centers: Array) -> tuple[float, Array, Array]:
+    """Return the size, the means, and the scatter in all and between each term's levels."""
+    roots = [cells.root()]
+    for codes in cells.codes.T:
+        sizes = np.bincount(codes, cells.counts)
+        totals = level_sums(codes, cells.means, cells.counts, len(sizes))
+        roots.append(totals / np.sqrt(sizes)[:, None])
+    return cells.counts.sum(), centers, np.array([(each.T @ each)[1:, 1:] for each in roots])
+
+
+@dataclass(frozen=True)
+class ComponentsFit:
+    """Components (terms, p, p), which are the point, and coefficients (1 + predictors, p)."""
+
+    data: DesignData
+    components: Array
+    ranks: Array
+    coefficients: Array
+    coef_covariance: Array  # Of the coefficients of the orthonormal predictors.
+    record: Record
+
+    @property
+    def _restricted(self) -> bool:
+        return self.record.method == "reml"
 
     @property
     def _deficient(self) -> Array:
-        return np.array([rank < self.n_features_in_ for rank in self.ranks_.values()])
+        return np.asarray(self.ranks < self.components.shape[-1])
 
-    def _position(self, term: str, *, random: bool) -> int:
-        check_is_fitted(self)
-        terms = list(self.variance_components_)[: -1 if random else None]
+    @property
+    def variables(self) -> pd.Index:
+        """The labels of the responses."""
+        return axis_labels(self.data.names, self.components.shape[-1], "x")
+
+    @property
+    def point(self) -> Array:
+        """The estimate."""
+        return self.components.ravel()
+
+    @property
+    def on_bound(self) -> Array:
+        """Marks the components of deficient rank."""
+        return np.repeat(self._deficient, self.components[0].size)
+
+    def position(self, term: str, *, random: bool) -> int:
+        """Return the position of a term, which may have to be a `random` one."""
+        terms = self.data.terms[:-1] if random else self.data.terms
         if term not in terms:
             raise ValueError(
                 f"Unknown term {quote(term)}: choose among the {listing('term', terms)}."
             )
         return terms.index(term)
 
-    def _formula(self, purpose: str) -> Formula:
-        if "formula" not in self._state:
-            raise ValueError(f"{purpose} needs a fit to rows; mean squares hold no design or mean.")
-        return Formula(**self._state["formula"])
+    def arguments(self, point: Array) -> tuple[Any, ...]:
+        """Return the components by term."""
+        return (dict(zip(self.data.terms, point.reshape(self.components.shape), strict=True)),)
 
-    def _error_directions(self, regression: Regression[MixedData]) -> Array:
-        return error_directions(regression.data, self._components, self._state["method"] == "reml")
+    @cached_property
+    def _error_directions(self) -> Array:
+        """Independent changes of the components, whose squares sum to their covariance."""
+        return error_directions(self.data.regression().data, self.components, self._restricted)
+
+    def probes(self) -> Array:
+        """Return generic changes of about one standard error."""
+        return mixtures(self._error_directions.reshape(-1, self.components.size))
+
+    def propagate(self, function: Equations) -> Array:
+        """Return the standard errors of a function's values."""
+        directions = self._error_directions.reshape(-1, self.components.size)
+        return np.asarray(np.linalg.norm(function.slopes(self.point, directions), axis=1))
 
     def standard_errors(self) -> Bunch:
-        """Return the large-sample standard errors, from the expected information.
-
-        For a component on the boundary they are only a guide to size.
-
-        Returns
-        -------
-        Bunch
-            ``location`` (p,), ``coef`` (p, r), ``variance_components`` (a dict by term of
-            (p, p) arrays) and ``covariance`` (p, p). After `fit_mean_squares` there is no
-            ``location`` or ``coef``.
-        """
-        self._check_regular()
-        regression = self._regression()
-        directions, errors = self._error_directions(regression), Bunch()
-        if "cells" in self._state:
-            fixed = np.linalg.norm(
-                regression.error_directions(self._state["coef_covariance"]), axis=0
-            )
+        """Return the standard errors; mean squares give none of the fixed effects."""
+        directions, errors = self._error_directions, Bunch()
+        if self.data.design is not None:
+            changes = self.data.regression().error_directions(self.coef_covariance)
+            fixed = np.linalg.norm(changes, axis=0)
             errors.update(location=fixed[0], coef=fixed[1:].T)
-        errors.variance_components = dict(
-            zip(self.ranks_, np.linalg.norm(directions, axis=0), strict=True)
-        )
+        (errors.variance_components,) = self.arguments(np.linalg.norm(directions, axis=0))
         errors.covariance = np.linalg.norm(directions.sum(axis=1), axis=0)
         return errors
 
-    def delta_method(
-        self, fun: Callable[[dict[str, Array]], ArrayLike], confidence_level: float = 0.95
-    ) -> Bunch:
-        """Estimate a smooth function of the components, with its standard error.
-
-        Parameters
-        ----------
-        fun : callable
-            It gets a dict like `variance_components_`, and returns a number or an array.
-        confidence_level : float, default=0.95
-            The coverage of the Wald interval.
-
-        Returns
-        -------
-        Bunch
-            ``estimate`` and ``standard_error``, in the shape that `fun` returns;
-            ``confidence_interval``, a pair of those; and a ``note``. A value that depends
-            on a component on the boundary has a NaN interval, and the note says so.
-        """
-        self._check_regular()
-        components, directions = self._components, self._error_directions(self._regression())
-
-        def function(flat: Array) -> ArrayLike:
-            return fun(dict(zip(self.ranks_, flat.reshape(components.shape).copy(), strict=True)))
-
-        point = components.ravel()
-        errors, equations = propagate(function, point, directions.reshape(len(directions), -1))
-        at_boundary = (
-            np.tensordot(np.cos(np.arange(len(directions))), directions, 1)
-            * self._deficient[:, None, None]
-        )
-        affected = equations.slopes(point, at_boundary.reshape(1, -1))[:, 0] != 0
-        return delta_result(function(point), errors, confidence_level, affected)
-
     def variance_ratio(self, term: str) -> pd.DataFrame:
-        """Return a term's share of each response's variance: its intraclass correlation.
-
-        Parameters
-        ----------
-        term : str
-            A term, or "residual".
-
-        Returns
-        -------
-        DataFrame of shape (p, 2)
-            The ``estimate`` and its ``standard_error``, indexed by response.
-        """
-        position = self._position(term, random=False)
-        total = diagonal(self.covariance_)
-        share = diagonal(self._components[position]) / total
-        changes = diagonal(self._error_directions(self._regression()))
+        """Return a term's share of each response's variance, with its standard error."""
+        position, variances = self.position(term, random=False), diagonal(self.components)
+        total, changes = variances.sum(axis=0), diagonal(self._error_directions)
+        share = variances[position] / total
         errors = np.linalg.norm(changes[:, position] - share * changes.sum(axis=1), axis=0) / total
-        return pd.DataFrame({"estimate": share, "standard_error": errors}, self._variables)
+        if doubts := self.record.doubts():
+            warn(" ".join(doubts))
+        return pd.DataFrame({"estimate": share, "standard_error": errors}, self.variables)
 
-    def test(
-        self,
-        term: str,
-        statistic: str = "lr",
-        calibration: str = "auto",
-        n_resamples: int = 999,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        *,
-        X: Any = None,
-        y: Any = None,
-    ) -> TestResult:
-        """Test that a term's component is zero.
-
-        The null lies on the boundary, so chi-square does not apply, and is refused.
-
-        Parameters
-        ----------
-        term : str
-            A random term.
-        statistic : {"lr"}, default="lr"
-            The likelihood ratio.
-        calibration : {"auto", "exact", "bootstrap", "robust"}, default="auto"
-            "exact" is the F test, for one response in a balanced design. "auto" takes it
-            if it can, and otherwise the bootstrap. "robust" does not assume normality.
-        n_resamples : int, default=999
-            The number of draws for "bootstrap" and "robust".
-        random_state : int, Generator, RandomState or None, default=0
-            The seed of the draws.
-        n_jobs : int, default=None
-            The number of joblib workers. It does not change the result.
-        X : array-like of shape (n_samples, p), default=None
-            The training responses, for "robust" only.
-        y : array-like of shape (n_samples,) or (n_samples, n_columns), default=None
-            Their design.
-
-        Returns
-        -------
-        TestResult
-            With ``statistic``, ``pvalue`` and ``calibration``. Its ``df`` counts the
-            component's entries, and sets no chi-square law.
-        """
-        request = Request(statistic, calibration, n_resamples, random_state, n_jobs)
-        request.check(X, boundary=True)
-        position, p = self._position(term, random=True), self.n_features_in_
-        self._check_testable()
-        regression = self._regression()
-        test = ComponentTest(
-            regression.data, position, self._state["method"] == "reml", self._stopping
+    def random_effects(self, term: str) -> pd.DataFrame:
+        """Return the best linear unbiased predictions of a term's effects."""
+        position = self.position(term, random=True)
+        design, formula = self.data.of_rows("random_effects")
+        regression = Regression(Elimination(design.cells, len(self.coefficients)), None)
+        effects = Solution(regression.data, self.components, restricted=False).effects(position)
+        factors, codes = formula.terms[term], design.members[term].T
+        labels = [design.levels[name][at] for name, at in zip(factors, codes, strict=True)]
+        index = pd.MultiIndex.from_arrays(labels, names=factors)
+        return pd.DataFrame(
+            effects, index if len(factors) > 1 else index.get_level_values(0), self.variables
         )
+
+    def hypothesis(self, term: str, rows: Callable[[], tuple[Array, Array]]) -> Hypothesis:
+        """Pose the null that a term's component is zero."""
+        position, p = self.position(term, random=True), self.components.shape[-1]
+        regression = self.data.regression()
+        test = ComponentTest(regression.data, position, self._restricted, self.record.stopping)
 
         def robust() -> Simulator:
-            table, formula = (
-                as_table(register(self, X, reset=False)),
-                self._formula("calibration='robust'"),
-            )
-            require_target(self, y, "the factors of the design")
-            values, codes = read_design_rows(table, y, formula, self._state["levels"])
-            rows = regression.standardized(values)
-            check_same_rows(regression.data, rows, codes, self._components)
-            return test.robust(rows, codes)
+            values, codes = rows()
+            return test.robust(regression.standardized(values), codes)
 
-        hypothesis = Hypothesis(
+        return Hypothesis(
             f"a zero component for {quote(term)} against a positive semidefinite one",
             test.statistic,
             p * (p + 1) // 2,
@@ -222,30 +195,65 @@ class ComponentInference(LikelihoodEstimator):
             test.bootstrap,
             robust,
         )
-        return calibrate(hypothesis, request)
 
-    def _estimates(self) -> dict[str, Estimates]:
-        variables, terms = self._variables, pd.Index(list(self.ranks_), name="term")
+    def estimates(self) -> dict[str, Estimates]:
+        """Return the fixed effects, the total covariance and the components."""
+        variables, terms = self.variables, pd.Index(self.data.terms, name="term")
+        predictors = pd.Index(self.data.predictors, dtype=object)
         return {
-            "location": Estimates(self.location_, [variables]),
-            "coef": Estimates(self.coef_, [variables, pd.Index(self.coef_names_)]),
-            "covariance": Estimates(self.covariance_, [variables] * 2, symmetric=True),
+            "location": Estimates(self.coefficients[0], [variables]),
+            "coef": Estimates(self.coefficients[1:].T, [variables, predictors]),
+            "covariance": Estimates(self.components.sum(axis=0), [variables] * 2, symmetric=True),
             "variance_components": Estimates(
-                self._components, [terms, variables, variables], True, True, self._deficient
+                self.components, [terms, variables, variables], True, True, self._deficient
             ),
         }
 
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        p, members = self.n_features_in_, self._state.get("members", {})
-        title = f"variance components of {' + '.join(map(str, self.ranks_))}"
-        if len(self.coef_names_):
-            title += f", with fixed effects of {', '.join(self._state['formula']['fixed'])}"
+    def describe(self) -> Description:
+        """Return the model in words, with its levels and any deficient ranks."""
+        data, p = self.data, self.components.shape[-1]
+        title = f"variance components of {' + '.join(map(str, data.terms))}"
+        if data.formula is not None and data.predictors:
+            title += f", with fixed effects of {', '.join(data.formula.fixed)}"
         sizes = {"Responses": str(p)}
-        if members:
-            sizes["Levels"] = ", ".join(f"{term} ({len(each)})" for term, each in members.items())
+        if data.design is not None:
+            members = data.design.members.items()
+            sizes["Levels"] = ", ".join(f"{term} ({len(each)})" for term, each in members)
         notes = [
-            f"The component of {quote(t)} has rank {r} of {p}."
-            for t, r in self.ranks_.items()
-            if r < p
+            f"The component of {quote(term)} has rank {rank} of {p}."
+            for term, rank in zip(data.terms, self.ranks, strict=True)
+            if rank < p
         ]
-        return title, sizes, notes
+        return Description(title, sizes, notes)
+
+
+def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsFit:
+    """Maximise the likelihood, or say in the user's terms why that is impossible."""
+    regression, restricted = data.regression(), method == "reml"
+    p = regression.n_responses
+    if data.design is not None:
+        check_not_confounded(data.design.cells, regression.basis.combinations, data.terms[:-1])
+        warn_if_collinear(regression, data.predictors, "fixed effects")
+    check_components_exist(regression, list(data.names or range(p)))
+    try:
+        best = fit_components(regression.data, restricted, stopping)
+    except NoMaximumError:
+        raise no_maximum(
+            "there are too few rows for these terms, which fit the responses or a combination "
+            "of them exactly. Drop a term or a response"
+        ) from None
+    mean = np.zeros(p) if data.centers is None else data.centers[-p:]
+    record = Record(
+        method,
+        stopping,
+        best.verdict,
+        regression.log_likelihood(best.deviance, restricted),
+        p * regression.rank + len(data.terms) * p * (p + 1) // 2,
+        regression_fingerprint(
+            regression, restricted, regression.data.n_rows, mean, regression.total_scatter()
+        ),
+    )
+    coefficients = regression.coefficients(best.coef)
+    return ComponentsFit(
+        data, best.components, best.ranks, coefficients, best.coef_covariance, record
+    )

@@ -1,33 +1,32 @@
 """Regression of several responses with block-exchangeable errors."""
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
-from sklearn.utils.validation import check_is_fitted
+from sklearn.utils import Bunch
 
-from .._base import all_or_nothing
+from .._base import LikelihoodEstimator, all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
-from .._core.mixed.components import ComponentFit
-from .._core.mixed.exchangeable import conditional_shifts, exact_fit, fit_exchangeable
-from .._core.mixed.regression import Regression, center
+from .._core.mixed.exchangeable import conditional_shifts
 from .._core.mixed.strata import Strata
-from .._core.outcome import NoMaximumError, Stopping
 from .._core.reduction import Cells, reduce_cells
-from .._inference.fingerprint import regression_fingerprint
+from .._inference.calibration import Request, run_test
+from .._inference.result import TestResult
 from .._input.alerts import warn
 from .._input.clusters import (
     CLUSTER,
+    ClusteredRows,
     cluster_position,
-    exact_fit_reason,
+    feature_positions,
     read_clusters,
     read_predictors,
-    too_few_clusters,
     too_large_cluster,
 )
-from .._input.diagnosis import warn_if_collinear
 from .._input.labels import encode, positions, warn_of_lookalikes
 from .._input.parameters import check_option
 from .._input.table import (
@@ -42,10 +41,11 @@ from .._input.table import (
     register,
     require_target,
 )
-from .exchangeable_fit import BOUNDED, ONE_CLUSTER, RegressionInference
+from .exchangeable_data import ONE_CLUSTER, ClusterData
+from .exchangeable_fit import ClusterFit, fit_clusters
 
 
-class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
+class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[ClusterFit]):
     """Linear regression of q responses, measured at exchangeable sites of each cluster.
 
     The errors of a row have one covariance, and any two rows of a cluster another, which
@@ -115,6 +115,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
     True
     """
 
+    _fit_type = ClusterFit
     __metadata_request__fit = {"groups": True}  # noqa: RUF012
 
     def __init__(
@@ -164,82 +165,38 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
             position = cluster_position(self.cluster, self._columns)
             levels, cells = read_clusters(table, y, groups, position)
             warn_of_lookalikes(levels[CLUSTER], "the cluster id")
-            self._state.update(
+            data = ClusterData.of(
+                cells,
+                responses.shape[1],
+                bool(self.fit_intercept),
+                names=self._labels,
                 position=position,
                 responses=names_of(responses),
-                q=responses.shape[1],
                 flat=is_one_dimensional(y),
-                intercept=bool(self.fit_intercept),
-                sizes=(len(cells.counts), float(cells.counts.min()), float(cells.counts.max())),
             )
-            self._fit_cells(cells, stopping)
-            if self._single:
-                forgotten = "No cluster id was given; pass cluster= or groups=. " * (
-                    position is None and groups is None
-                )
-                warn(f"{forgotten}Here {ONE_CLUSTER}; covariance_ and cross_covariance_ are NaN.")
+            fit = fit_clusters(data, self.method, stopping)
+            self._hold(fit)
+            named = fit.named(fit.coefficients.copy(), fit.components.copy())
+            self.intercept_, self.coef_ = named.intercept, named.coef
+            self.covariance_, self.cross_covariance_ = named.covariance, named.cross_covariance
+            self.within_covariance_ = named.within_covariance
+            if data.single:
+                given = position is not None or groups is not None
+                hint = "" if given else "No cluster id was given; pass cluster= or groups=. "
+                warn(f"{hint}Here {ONE_CLUSTER}; covariance_ and cross_covariance_ are NaN.")
         return self
 
-    def _fit_cells(self, cells: Cells, stopping: Stopping) -> None:
-        (centered, centers), q = center(cells), self._state["q"]
-        r, restricted = len(centers) - q, self.method == "reml"
-        if self._single:  # Only the contrasts between its rows have a covariance to estimate.
-            strata = Strata.within(cells, r)
-        else:
-            strata = (
-                Strata.one_way(centered, r + 1) if self.fit_intercept else Strata.one_way(cells, r)
-            )
-        self._state.update(strata=strata.fields(), centers=centers)
-        regression = self._regression()
-        fit = self._solve(regression, stopping)
-        self._state.update(
-            coef=fit.coef, coef_covariance=fit.coef_covariance, components=fit.components
-        )
-        named = self._named(regression.coefficients(fit.coef), fit.components)
-        self.intercept_, self.coef_ = named.intercept, named.coef
-        self.covariance_, self.cross_covariance_ = named.covariance, named.cross_covariance
-        self.within_covariance_ = named.within_covariance
-
-        totals = centered.root()[1:, r + 1 :]
-        fingerprint = regression_fingerprint(
-            regression, restricted, cells.counts.sum(), centers[r:], totals.T @ totals
-        )
-        if self._single and not restricted:
-            fingerprint = fingerprint._replace(mean_model=np.ones(2 + q))
-        n_parameters = q * regression.rank + len(fit.components) * q * (q + 1) // 2
-        self._record(
-            regression.log_likelihood(fit.deviance, restricted),
-            n_parameters,
-            fit.verdict,
-            fingerprint,
-        )
-
-    def _solve(self, regression: Regression[Strata], stopping: Stopping) -> ComponentFit:
-        data, q = regression.data, regression.n_responses
-        reason = exact_fit_reason(regression, list(self._state["responses"] or range(q)))
-        warn_if_collinear(regression, list(self._predictors), "predictors")
-        self._state["bounded"] = False
-        if reason:
-            self._state["degenerate"] = reason
-            warn(f"The likelihood has no maximum, because {reason}. The fit is least squares.")
-            return exact_fit(data)
-        n_clusters, smallest, largest = self._state["sizes"]
-        try:
-            fit, self._state["bounded"] = fit_exchangeable(data, self.method, stopping)
-        except NoMaximumError:
-            raise too_few_clusters(n_clusters, q) from None
-        if self._state["bounded"]:
-            if smallest == largest:
-                raise too_few_clusters(n_clusters, q)
-            warn(BOUNDED)
-        return fit
+    def _read(self, X: Any, y: Any, groups: Any) -> ClusteredRows:
+        table = as_table(register(self, X, reset=False))
+        require_target(self, y, "the responses")
+        return self._fit.data.read(table, y, groups)
 
     def _means(self, predictors: Array) -> Array:
         """Return the (n, q) population means."""
         return np.asarray(predictors @ np.atleast_2d(self.coef_).T + self.intercept_)
 
     def _shaped(self, responses: Array) -> Array:
-        return responses[:, 0] if self._state["flat"] else responses
+        return responses[:, 0] if self._fit.data.flat else responses
 
     def _residual_cells(self, X: Any, y: Any, groups: Any) -> tuple[Array, Cells]:
         """Return the clusters' labels, and the residuals reduced to them."""
@@ -260,9 +217,8 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
         ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
             The predictions.
         """
-        check_is_fitted(self)
-        table = as_table(register(self, X, reset=False))
-        return self._shaped(self._means(read_predictors(table, self._state["position"])))
+        data, table = fit_of(self).data, as_table(register(self, X, reset=False))
+        return self._shaped(self._means(read_predictors(table, data.position)))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the R² of `predict`, averaged over the responses.
@@ -285,7 +241,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
 
         predicted, table = self.predict(X), as_table(X)
         require_target(self, y, "the responses")
-        responses = self._in_fitted_order(finite_numbers(companion(table, y, "y"), "y"), y)
+        responses = self._fit.data.in_fitted_order(finite_numbers(companion(table, y, "y"), "y"), y)
         weights = as_weights(sample_weight, table)
         return float(r2_score(responses, predicted, sample_weight=weights))
 
@@ -316,12 +272,13 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
         ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
             The conditional means.
         """
-        self._check_regular()
-        if self._single:
+        fit = fit_of(self)
+        fit.record.check_bounded()
+        if fit.data.single:
             raise ValueError(f"There is no conditional prediction, because {ONE_CLUSTER}.")
         levels, cells = self._residual_cells(X_observed, y_observed, groups_observed)
         predictors, _, clusters = self._read(
-            X, np.zeros((len(as_table(X)), self._state["q"])), groups
+            X, np.zeros((len(as_table(X)), fit.data.n_responses)), groups
         )
         wanted, codes = encode(clusters, CLUSTER)
         if isinstance(wanted[0], str) != isinstance(levels[0], str):
@@ -331,7 +288,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
         known = positions(wanted, levels)[codes]
         try:
             shifts = conditional_shifts(
-                cells.means[known], cells.counts[known] * (known >= 0), self._state["components"]
+                cells.means[known], cells.counts[known] * (known >= 0), fit.components
             )
         except np.linalg.LinAlgError:
             raise too_large_cluster() from None
@@ -355,11 +312,121 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, RegressionInference):
             The total, as in `log_likelihood_`. After a fit to a single cluster it is that
             of the contrasts within clusters.
         """
-        self._check_regular()
+        fit = fit_of(self)
+        fit.record.check_bounded()
         cells = self._residual_cells(X, y, groups)[1]
-        strata = Strata.within(cells, 0) if self._single else Strata.one_way(cells, 0)
+        strata = Strata.within(cells, 0) if fit.data.single else Strata.one_way(cells, 0)
         try:
-            deviance = strata.evaluate(self._state["components"], restricted=False).deviance
+            deviance = strata.evaluate(fit.components, restricted=False).deviance
         except np.linalg.LinAlgError:
             raise too_large_cluster() from None
-        return log_likelihood(deviance, strata.n_rows * self._state["q"])
+        return log_likelihood(deviance, strata.n_rows * fit.data.n_responses)
+
+    def standard_errors(
+        self, *, robust: bool = False, X: Any = None, y: Any = None, groups: Any = None
+    ) -> Bunch:
+        """Return the large-sample standard errors of the estimates.
+
+        Parameters
+        ----------
+        robust : bool, default=False
+            If True, those of the coefficients are cluster-robust: they hold for any
+            covariance within clusters, given many clusters. They need the training rows.
+        X, y, groups : array-like, default=None
+            The arguments of `fit`, for ``robust=True`` only.
+
+        Returns
+        -------
+        Bunch
+            ``intercept``, ``coef``, ``covariance``, ``cross_covariance`` and
+            ``within_covariance``, shaped like the attributes. What a single cluster cannot
+            estimate is NaN.
+        """
+        fit = fit_of(self)
+        fit.record.check_bounded()
+        if robust != (X is not None):
+            raise ValueError(
+                "robust=True needs the training rows, as X= and y=; nothing else does."
+            )
+        return fit.standard_errors(self._read(X, y, groups) if robust else None)
+
+    def test(
+        self,
+        features: Sequence[str | int] | str | int | None = None,
+        statistic: str = "lr",
+        calibration: str = "auto",
+        n_resamples: int = 999,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        *,
+        X: Any = None,
+        y: Any = None,
+        groups: Any = None,
+    ) -> TestResult:
+        """Test that the slopes of some predictors, or of all, are zero for every response.
+
+        Parameters
+        ----------
+        features : list of str or int, default=None
+            Names or positions of columns of X. None means all predictors.
+        statistic : {"lr", "wald", "score"}, default="lr"
+            The likelihood ratio and the score refit by ML, whatever the `method`.
+        calibration : {"auto", "exact", "bootstrap", "chi2", "robust"}, default="auto"
+            "exact" is Wilks' lambda, for equal clusters whose predictors vary purely
+            between or purely within them. "auto" takes it if it can, then chi-square if
+            there are enough clusters, and otherwise the bootstrap. "robust" flips the
+            signs of whole clusters, and does not assume normality.
+        n_resamples : int, default=999
+            The number of draws for "bootstrap" and "robust".
+        random_state : int, Generator, RandomState or None, default=0
+            The seed of the draws.
+        n_jobs : int, default=None
+            The number of joblib workers. It does not change the result.
+        X, y, groups : array-like, default=None
+            The arguments of `fit`, for "robust" only.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df``, ``pvalue`` and the ``calibration`` that was used.
+        """
+        data = fit_of(self).data
+        tested = feature_positions(features, list(data.predictors), list(data.variables))
+        request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
+        return self._test(tested, request, y, groups)
+
+    def test_intercept(
+        self,
+        statistic: str = "lr",
+        calibration: str = "auto",
+        n_resamples: int = 999,
+        random_state: Any = 0,
+        n_jobs: int | None = None,
+        *,
+        X: Any = None,
+        y: Any = None,
+        groups: Any = None,
+    ) -> TestResult:
+        """Test that the intercept is zero for every response, refitting the slopes.
+
+        Parameters
+        ----------
+        statistic, calibration, n_resamples, random_state, n_jobs, X, y, groups
+            As in `test`.
+
+        Returns
+        -------
+        TestResult
+            With ``statistic``, ``df``, ``pvalue`` and the ``calibration`` that was used.
+        """
+        data = fit_of(self).data
+        if not data.intercept:
+            raise ValueError("There is no intercept to test: the fit had fit_intercept=False.")
+        if data.single:
+            raise ValueError(f"The intercept cannot be tested, because {ONE_CLUSTER}.")
+        request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
+        return self._test(None, request, y, groups)
+
+    def _test(self, features: Array | None, request: Request, y: Any, groups: Any) -> TestResult:
+        fit, rows = self._fit, partial(self._read, request.X, y, groups)
+        return run_test(fit, request, lambda: fit.hypothesis(features, request.statistic, rows))

@@ -1,341 +1,221 @@
-"""Standard errors, tests and summaries of a fitted block-exchangeable regression."""
+"""The fit of a regression with block-exchangeable errors."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 from scipy.linalg import block_diag
 from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
-from .._base import LikelihoodEstimator
+from .._core.equations import Equations
 from .._core.linalg import Array
 from .._core.mixed.components import error_directions
-from .._core.mixed.regression import Regression
-from .._core.mixed.strata import Strata
-from .._inference.calibration import Hypothesis, Request, calibrate
-from .._inference.delta import delta_result, propagate
-from .._inference.fingerprint import check_same_rows
+from .._core.mixed.exchangeable import exact_fit, fit_exchangeable
+from .._core.outcome import NoMaximumError, Stopping
+from .._inference.calibration import Hypothesis
+from .._inference.delta import mixtures
+from .._inference.estimates import Estimates, axis_labels
+from .._inference.fingerprint import regression_fingerprint
+from .._inference.fit import Description, Record
 from .._inference.resampling import Simulator
-from .._inference.result import TestResult
-from .._inference.summary import Estimates, axis_labels
-from .._input.alerts import listing
-from .._input.clusters import (
-    CLUSTER,
-    ClusteredRows,
-    clustered_rows,
-    feature_positions,
-)
-from .._input.labels import encode
-from .._input.names import align
-from .._input.table import as_table, header, names_of, register, require_target
+from .._input.alerts import listing, warn
+from .._input.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
+from .._input.diagnosis import warn_if_collinear
+from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_tests import CoefficientTest, sandwich_covariance
 
-ONE_CLUSTER = (
-    "all rows form one cluster (Arnold's model), so the covariance between clusters, and "
-    "with it the error of the intercept, cannot be estimated"
-)
-BOUNDED = (
+_BOUNDED = (
     "The likelihood is unbounded, because few clusters have the largest size, and it has no "
     "interior maximum. The cross-covariance was kept positive semidefinite (PSD)."
 )
 
 
-class RegressionInference(LikelihoodEstimator):
-    """What `ExchangeableGLM` infers from its fitted state."""
+@dataclass(frozen=True)
+class ClusterFit:
+    """The point is the coefficients on the user's scale, then the components.
 
-    coef_: Array
-    intercept_: Array
-    covariance_: Array
-    cross_covariance_: Array
-    within_covariance_: Array
+    Those are the cross-covariance, which a single cluster lacks, and the within covariance.
+    """
+
+    data: ClusterData
+    coef: Array  # Of the orthonormal predictors.
+    coef_covariance: Array
+    components: Array
+    record: Record
+
+    @cached_property
+    def coefficients(self) -> Array:
+        """The (n_fixed, q) coefficients on the user's scale."""
+        return self.data.regression().coefficients(self.coef)
 
     @property
-    def _single(self) -> bool:
-        return bool(self._state["sizes"][0] == 1)
+    def point(self) -> Array:
+        """The estimate."""
+        return np.append(self.coefficients, self.components)
 
     @property
-    def _responses(self) -> pd.Index:
-        return axis_labels(self._state["responses"], self._state["q"], "y")
+    def on_bound(self) -> Array:
+        """Marks the cross-covariance, if it had to be kept semidefinite."""
+        marks = np.zeros(self.components.shape, dtype=bool)
+        marks[0] = bool(self.record.verdict.bounds)
+        return np.append(np.zeros(self.coefficients.size, dtype=bool), marks)
 
-    @property
-    def _predictors(self) -> pd.Index:
-        position = self._state["position"]
-        return self._variables if position is None else self._variables.delete(position)
-
-    def _regression(self) -> Regression[Strata]:
-        centered = self._state["intercept"] and not self._single
-        return Regression(
-            Strata(**self._state["strata"]), self._state["centers"] if centered else None
-        )
-
-    def _named(self, coefficients: Array, components: Array) -> Bunch:
+    def named(self, coefficients: Array, components: Array) -> Bunch:
         """Arrange coefficients (..., n_fixed, q) and components as the attributes are."""
-        centers, q = self._state["centers"], self._state["q"]
-        r = len(centers) - q
+        data, r = self.data, self.data.n_predictors
         leading, slopes = np.split(coefficients, [coefficients.shape[-2] - r], axis=-2)
         intercept = leading.sum(axis=-2)
-        if self._single and self._state["intercept"]:
-            intercept = centers[r:] - centers[:r] @ slopes
+        if data.single and data.intercept:
+            intercept = data.centers[r:] - data.centers[:r] @ slopes
         within = components[..., -1, :, :]
-        cross = np.nan * within if self._single else components[..., 0, :, :]
+        cross = np.nan * within if data.single else components[..., 0, :, :]
         return Bunch(
-            intercept=intercept[..., 0][()] if self._state["flat"] else intercept,
-            coef=slopes[..., 0] if self._state["flat"] else slopes.mT,
+            intercept=intercept[..., 0][()] if data.flat else intercept,
+            coef=slopes[..., 0] if data.flat else slopes.mT,
             covariance=cross + within,
             cross_covariance=cross,
             within_covariance=within,
         )
 
-    def _read(self, X: Any, y: Any, groups: Any) -> ClusteredRows:
-        """Read rows for a fitted model, with named responses in the fitted order."""
-        table = as_table(register(self, X, reset=False))
-        require_target(self, y, "the responses")
-        if not self._single and self._state["position"] is None and groups is None:
-            raise ValueError("The model was fitted with groups=, so pass the cluster ids here too.")
-        rows = clustered_rows(table, y, groups, self._state["position"])
-        return rows._replace(responses=self._in_fitted_order(rows.responses, y))
+    def _estimable(self, coefficients: Array, components: Array) -> Bunch:
+        """As `named`, with NaN for an intercept whose error cannot be estimated."""
+        named = self.named(coefficients, components)
+        if self.data.single and self.data.intercept:
+            named.intercept = named.intercept * np.nan
+        return named
 
-    def _in_fitted_order(self, responses: Array, y: Any) -> Array:
-        q = self._state["q"]
-        if responses.shape[1] != q:
-            raise ValueError(f"y has {responses.shape[1]} columns, but had {q} in fitting.")
-        names = names_of(header(y)) if q > 1 else None
-        return responses[:, align(names, self._state["responses"], q, "y")]
+    def arguments(self, point: Array) -> tuple[Any, ...]:
+        """Return a Bunch with the shapes of the attributes."""
+        first, second = np.split(point, [self.coefficients.size])
+        shaped = first.reshape(self.coefficients.shape), second.reshape(self.components.shape)
+        return (self._estimable(*shaped),)
 
-    def _rows_again(
-        self, regression: Regression[Strata], X: Any, y: Any, groups: Any
-    ) -> tuple[Array, Array]:
-        """Read the training rows once more, in the solver's form, with their clusters."""
-        if self._single:
-            raise ValueError(f"Robust inference compares clusters, but {ONE_CLUSTER}.")
-        predictors, responses, clusters = self._read(X, y, groups)
-        rows, codes = (
-            regression.standardized(np.hstack([predictors, responses])),
-            encode(clusters, CLUSTER).codes,
-        )
-        check_same_rows(regression.data, rows, codes[:, None], self._state["components"])
-        return rows, codes
-
-    def _error_directions(
-        self, regression: Regression[Strata], coef_covariance: Array
-    ) -> tuple[Array, Array]:
+    def _changes(self, coef_covariance: Array) -> tuple[Array, Array]:
         """Return independent changes of the coefficients, and of the components."""
-        restricted = self._state["method"] == "reml"
-        components = error_directions(regression.data, self._state["components"], restricted)
+        regression, restricted = self.data.regression(), self.record.method == "reml"
+        components = error_directions(regression.data, self.components, restricted)
         return regression.error_directions(coef_covariance), components
 
-    def standard_errors(
-        self, *, robust: bool = False, X: Any = None, y: Any = None, groups: Any = None
-    ) -> Bunch:
-        """Return the large-sample standard errors of the estimates.
+    @cached_property
+    def _error_directions(self) -> Array:
+        changes = self._changes(self.coef_covariance)
+        flat = (each.reshape(len(each), math.prod(each.shape[1:])) for each in changes)
+        return np.asarray(block_diag(*flat))
 
-        Parameters
-        ----------
-        robust : bool, default=False
-            If True, those of the coefficients are cluster-robust: they hold for any
-            covariance within clusters, given many clusters. They need the training rows.
-        X, y, groups : array-like, default=None
-            The arguments of `fit`, for ``robust=True`` only.
+    def probes(self) -> Array:
+        """Return generic changes of about one standard error."""
+        return mixtures(self._error_directions)
 
-        Returns
-        -------
-        Bunch
-            ``intercept``, ``coef``, ``covariance``, ``cross_covariance`` and
-            ``within_covariance``, shaped like the attributes. What a single cluster cannot
-            estimate is NaN.
-        """
-        self._check_regular()
-        if robust != (X is not None):
-            raise ValueError(
-                "robust=True needs the training rows, as X= and y=; nothing else does."
-            )
-        regression, covariance = self._regression(), self._state["coef_covariance"]
-        if robust:
-            fit = (self._state[name] for name in ("coef", "coef_covariance", "components"))
-            rows = self._rows_again(regression, X, y, groups)
-            covariance = sandwich_covariance(*rows, *fit, weighted=self._state["method"] != "ols")
-        changes = self._named(*self._error_directions(regression, covariance))
-        errors = Bunch(**{name: np.linalg.norm(each, axis=0) for name, each in changes.items()})
-        if self._single and self._state["intercept"]:
-            errors.intercept = errors.intercept * np.nan
-        return errors
+    def propagate(self, function: Equations) -> Array:
+        """Return the standard errors of a function's values."""
+        slopes = function.slopes(self.point, self._error_directions)
+        return np.asarray(np.linalg.norm(slopes, axis=1))
 
-    def delta_method(
-        self, fun: Callable[[Bunch], ArrayLike], confidence_level: float = 0.95
-    ) -> Bunch:
-        """Estimate a smooth function of the parameters, with its standard error.
+    def standard_errors(self, rows: ClusteredRows | None = None) -> Bunch:
+        """Return the standard errors; given the training `rows`, cluster-robust ones."""
+        covariance = self.coef_covariance
+        if rows is not None:
+            fit = self.coef, self.coef_covariance, self.components
+            weighted = self.record.method != "ols"
+            covariance = sandwich_covariance(*self.data.rows_again(rows), *fit, weighted=weighted)
+        changes = self._estimable(*self._changes(covariance))
+        return Bunch(**{name: np.linalg.norm(each, axis=0) for name, each in changes.items()})
 
-        Parameters
-        ----------
-        fun : callable
-            It gets a Bunch of ``intercept``, ``coef``, ``covariance``, ``cross_covariance``
-            and ``within_covariance``, and returns a number or an array.
-        confidence_level : float, default=0.95
-            The coverage of the Wald interval.
-
-        Returns
-        -------
-        Bunch
-            ``estimate`` and ``standard_error``, in the shape that `fun` returns;
-            ``confidence_interval``, a pair of those; and a ``note``, which says so if the
-            fit is on a boundary, where the interval is NaN.
-        """
-        self._check_regular()
-        regression, components = self._regression(), self._state["components"]
-        coefficients = regression.coefficients(self._state["coef"])
-
-        def function(flat: Array) -> ArrayLike:
-            first, second = np.split(flat.copy(), [coefficients.size])
-            named = self._named(first.reshape(coefficients.shape), second.reshape(components.shape))
-            if self._single and self._state["intercept"]:
-                named.intercept = named.intercept * np.nan
-            return fun(named)
-
-        point = np.concatenate([coefficients.ravel(), components.ravel()])
-        changes = self._error_directions(regression, self._state["coef_covariance"])
-        directions = block_diag(
-            *(each.reshape(len(each), math.prod(each.shape[1:])) for each in changes)
-        )
-        errors = propagate(function, point, directions)[0]
-        return delta_result(function(point), errors, confidence_level, self._state["bounded"])
-
-    def test(
-        self,
-        features: Sequence[str | int] | str | int | None = None,
-        statistic: str = "lr",
-        calibration: str = "auto",
-        n_resamples: int = 999,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        *,
-        X: Any = None,
-        y: Any = None,
-        groups: Any = None,
-    ) -> TestResult:
-        """Test that the slopes of some predictors, or of all, are zero for every response.
-
-        Parameters
-        ----------
-        features : list of str or int, default=None
-            Names or positions of columns of X. None means all predictors.
-        statistic : {"lr", "wald", "score"}, default="lr"
-            The likelihood ratio and the score refit by ML, whatever the `method`.
-        calibration : {"auto", "exact", "bootstrap", "chi2", "robust"}, default="auto"
-            "exact" is Wilks' lambda, for equal clusters whose predictors vary purely
-            between or purely within them. "auto" takes it if it can, then chi-square if
-            there are enough clusters, and otherwise the bootstrap. "robust" flips the
-            signs of whole clusters, and does not assume normality.
-        n_resamples : int, default=999
-            The number of draws for "bootstrap" and "robust".
-        random_state : int, Generator, RandomState or None, default=0
-            The seed of the draws.
-        n_jobs : int, default=None
-            The number of joblib workers. It does not change the result.
-        X, y, groups : array-like, default=None
-            The arguments of `fit`, for "robust" only.
-
-        Returns
-        -------
-        TestResult
-            With ``statistic``, ``df``, ``pvalue`` and the ``calibration`` that was used.
-        """
-        check_is_fitted(self)
-        tested = feature_positions(features, list(self._predictors), list(self._variables))
-        request = Request(statistic, calibration, n_resamples, random_state, n_jobs)
-        return self._test(tested, request, X, y, groups)
-
-    def test_intercept(
-        self,
-        statistic: str = "lr",
-        calibration: str = "auto",
-        n_resamples: int = 999,
-        random_state: Any = 0,
-        n_jobs: int | None = None,
-        *,
-        X: Any = None,
-        y: Any = None,
-        groups: Any = None,
-    ) -> TestResult:
-        """Test that the intercept is zero for every response, refitting the slopes.
-
-        Parameters
-        ----------
-        statistic, calibration, n_resamples, random_state, n_jobs, X, y, groups
-            As in `test`.
-
-        Returns
-        -------
-        TestResult
-            With ``statistic``, ``df``, ``pvalue`` and the ``calibration`` that was used.
-        """
-        check_is_fitted(self)
-        if not self._state["intercept"]:
-            raise ValueError("There is no intercept to test: the fit had fit_intercept=False.")
-        if self._single:
-            raise ValueError(f"The intercept cannot be tested, because {ONE_CLUSTER}.")
-        return self._test(
-            None, Request(statistic, calibration, n_resamples, random_state, n_jobs), X, y, groups
-        )
-
-    def _test(
-        self, features: Array | None, request: Request, X: Any, y: Any, groups: Any
-    ) -> TestResult:
-        """Test the predictors at these positions, or with None the intercept."""
-        request.check(X)
-        self._check_testable()
-        regression, q = self._regression(), self._state["q"]
+    def hypothesis(
+        self, features: Array | None, statistic: str, rows: Callable[[], ClusteredRows]
+    ) -> Hypothesis:
+        """Pose the null of zero slopes for these predictors, or with None a zero intercept."""
+        data, record, q = self.data, self.record, self.data.n_responses
+        regression = data.regression()
         if features is None:
-            words, (data, kept, tested) = "a zero intercept", regression.without_intercept()
+            words, (strata, kept, tested) = "a zero intercept", regression.without_intercept()
         else:
-            words = f"zero slopes for {listing('predictor', list(self._predictors[features]))}"
-            data, kept, tested = regression.without_predictors(
-                features + (regression.centers is not None)
-            )
-        test = CoefficientTest(
-            data, kept, tested, self._state["method"], request.statistic, self._stopping
-        )
-        statistic = test.statistic() if tested.size else 0.0
+            words = f"zero slopes for {listing('predictor', list(data.predictors[features]))}"
+            first = data.strata.n_fixed - data.n_predictors
+            strata, kept, tested = regression.without_predictors(first + features)
+        test = CoefficientTest(strata, kept, tested, record.method, statistic, record.stopping)
+        observed = test.statistic() if tested.size else 0.0
 
         def robust() -> Simulator:
-            rows, clusters = self._rows_again(regression, X, y, groups)
-            rows[:, -q:] += self._state["centers"][-q:] * (features is None)
-            return test.robust(rows, clusters)
+            values, clusters = data.rows_again(rows())
+            if features is None:
+                values[:, -q:] += data.centers[-q:]
+            return test.robust(values, clusters)
 
-        hypothesis = Hypothesis(
+        return Hypothesis(
             f"{words} against the full model",
-            statistic,
+            observed,
             q * tested.shape[1],
-            test.exact(statistic),
-            (data.n_rows if self._single else self._state["sizes"][0], q + regression.rank),
+            test.exact(observed),
+            (strata.n_rows if data.single else data.sizes[0], q + regression.rank),
             test.bootstrap,
             robust,
+            record.is_regular,
         )
-        return calibrate(hypothesis, request)
 
-    def _estimates(self) -> dict[str, Estimates]:
-        responses, bounded = self._responses, self._state["bounded"]
-        square = [responses, responses]
+    def estimates(self) -> dict[str, Estimates]:
+        """Return the three covariance blocks and the coefficients."""
+        data, named = self.data, self.named(self.coefficients, self.components)
+        responses = axis_labels(data.responses, data.n_responses, "y")
+        square, bounded = [responses, responses], bool(self.record.verdict.bounds)
         return {
-            "covariance": Estimates(self.covariance_, square, symmetric=True, on_boundary=bounded),
-            "cross_covariance": Estimates(
-                self.cross_covariance_, square, symmetric=True, on_boundary=bounded
-            ),
-            "within_covariance": Estimates(self.within_covariance_, square, symmetric=True),
-            "intercept": Estimates(self.intercept_, [responses]),
-            "coef": Estimates(self.coef_, [responses, self._predictors]),
+            "covariance": Estimates(named.covariance, square, False, True, bounded),
+            "cross_covariance": Estimates(named.cross_covariance, square, False, True, bounded),
+            "within_covariance": Estimates(named.within_covariance, square, symmetric=True),
+            "intercept": Estimates(named.intercept, [responses]),
+            "coef": Estimates(named.coef, [responses, data.predictors]),
         }
 
-    def _describe(self) -> tuple[str, dict[str, str], list[str]]:
-        n_clusters, smallest, largest = self._state["sizes"]
-        rows = f"{smallest:g}" + f" to {largest:g}" * (largest > smallest)
+    def describe(self) -> Description:
+        """Return the model in words, with its clusters."""
+        n_clusters, smallest, largest = self.data.sizes
+        rows = f"{smallest:g} to {largest:g}" if largest > smallest else f"{smallest:g}"
         sizes = {
             "Clusters": f"{n_clusters}, of {rows} rows",
-            "Responses": str(self._state["q"]),
-            "Predictors": str(len(self._predictors)),
+            "Responses": str(self.data.n_responses),
+            "Predictors": str(self.data.n_predictors),
         }
-        notes = [f"Here {ONE_CLUSTER}."] * self._single + [BOUNDED] * self._state["bounded"]
-        return "linear regression with block-exchangeable errors", sizes, notes
+        notes = [f"Here {ONE_CLUSTER}."] if self.data.single else []
+        if self.record.verdict.bounds:
+            notes.append(_BOUNDED)
+        return Description("linear regression with block-exchangeable errors", sizes, notes)
+
+
+def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterFit:
+    """Maximise the likelihood, or say in the user's terms why that is impossible."""
+    regression, q, restricted = data.regression(), data.n_responses, method == "reml"
+    degenerate = exact_fit_reason(regression, list(data.responses or range(q)))
+    warn_if_collinear(regression, list(data.predictors), "predictors")
+    n_clusters, smallest, largest = data.sizes
+    if degenerate:
+        warn(f"The likelihood has no maximum, because {degenerate}. The fit is least squares.")
+        best = exact_fit(regression.data)
+    else:
+        try:
+            best, bounded = fit_exchangeable(regression.data, method, stopping)
+        except NoMaximumError:
+            raise too_few_clusters(n_clusters, q) from None
+        if bounded and smallest == largest:
+            raise too_few_clusters(n_clusters, q)
+        if bounded:
+            warn(_BOUNDED)
+            best = best._replace(verdict=best.verdict._replace(bounds=(0,)))
+
+    fingerprint = regression_fingerprint(
+        regression, restricted, data.n_rows, data.centers[-q:], data.scatter
+    )
+    if data.single and not restricted:
+        fingerprint = fingerprint._replace(mean_model=np.ones(2 + q))
+    record = Record(
+        method,
+        stopping,
+        best.verdict,
+        regression.log_likelihood(best.deviance, restricted),
+        q * regression.rank + len(best.components) * q * (q + 1) // 2,
+        fingerprint,
+        degenerate or "",
+    )
+    return ClusterFit(data, best.coef, best.coef_covariance, best.components, record)

@@ -1,0 +1,15 @@
+"""Pictures of fitted models, in scikit-learn's Display style. Drawing needs matplotlib.
+
+Make a display with ``from_estimator``; its ``plot`` draws it again, on any axes.
+"""
+
+from ._components import VarianceShareDisplay
+from ._covariances import CorrelationDisplay, EllipseDisplay
+from ._tests import NullDistributionDisplay
+
+__all__ = [
+    "CorrelationDisplay",
+    "EllipseDisplay",
+    "NullDistributionDisplay",
+    "VarianceShareDisplay",
+]
