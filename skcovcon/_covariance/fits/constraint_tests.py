@@ -43,7 +43,8 @@ class Comparison(NamedTuple):
     def _point(self, fit: GaussianFit) -> Array:
         return self.null.space.pack(fit.means, fit.covariances)
 
-    def _refit(self, model: Model, sample: Sample, start: GaussianFit) -> GaussianFit:
+    def refit(self, model: Model, sample: Sample, start: GaussianFit) -> GaussianFit:
+        """Fit from a warm start, and from all starts if that fails."""
         fit = maximum.fit(model, sample, self.stopping, self._point(start))
         if not fit.verdict.converged:
             fit = maximum.fit(model, sample, self.stopping)
@@ -57,7 +58,7 @@ class Comparison(NamedTuple):
         if self.statistic == "score":
             return score_statistic(self.alternative, sample, self._point(null))
         if alternative is None or alternative.deviance > null.deviance:
-            alternative = self._refit(self.alternative, sample, null)
+            alternative = self.refit(self.alternative, sample, null)
         if self.statistic == "lr":
             return null.deviance - alternative.deviance
         arguments = (self.null, self.free, sample, self._point(alternative))
@@ -67,7 +68,7 @@ class Comparison(NamedTuple):
     def refitted(self, sample: Sample, start: GaussianFit) -> float:
         """Return the statistic of a new sample, starting from the null's fit to the old."""
         loose = self._replace(stopping=self.stopping.for_draws())
-        return loose.observed(sample, loose._refit(self.null, sample, start))
+        return loose.observed(sample, loose.refit(self.null, sample, start))
 
 
 def constraint_hypothesis(
