@@ -1,5 +1,8 @@
 """Data as people really have it: every form gives the clean result, or a clear error."""
 
+from copy import deepcopy
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -45,8 +48,13 @@ def fit(estimator, rows, labels=LABELS):
     return estimator.fit(rows, labels)
 
 
-def covariance(estimator, rows, labels=LABELS):
-    model = fit(clone(estimator), rows, labels)
+@cache
+def clean_fit(estimator):
+    """Return the fit to the plain table, which tests share and must not change."""
+    return fit(clone(estimator), ROWS)
+
+
+def covariance(model):
     model = getattr(model, "estimator_", model)
     return model.covariances_.mean(axis=0) if hasattr(model, "covariances_") else model.covariance_
 
@@ -92,17 +100,16 @@ FORMS = {
 @every_estimator
 @pytest.mark.parametrize("form", FORMS)
 def test_forms_of_numbers(estimator, form):
-    assert_allclose(
-        covariance(estimator, FORMS[form](ROWS)), covariance(estimator, ROWS), rtol=1e-6
-    )
+    model = fit(clone(estimator), FORMS[form](ROWS))
+    assert_allclose(covariance(model), covariance(clean_fit(estimator)), rtol=1e-6)
 
 
 @every_estimator
 @pytest.mark.parametrize("scales", [[1e-6] * 3, [1e6] * 3, [1e-6, 1, 1e6]])
 def test_units(estimator, scales):
     assert_allclose(
-        covariance(estimator, ROWS * scales) / np.outer(scales, scales),
-        covariance(estimator, ROWS),
+        covariance(fit(clone(estimator), ROWS * scales)) / np.outer(scales, scales),
+        covariance(clean_fit(estimator)),
         rtol=1e-6,
     )
 
@@ -143,10 +150,10 @@ LABEL_FORMS = {
 @pytest.mark.parametrize("form", LABEL_FORMS)
 def test_forms_of_labels(estimator, form):
     labels = LABEL_FORMS[form](LABELS)
-    assert_allclose(covariance(estimator, ROWS, labels), covariance(estimator, ROWS), rtol=1e-6)
+    model, clean = fit(clone(estimator), ROWS, labels), clean_fit(estimator)
+    assert_allclose(covariance(model), covariance(clean), rtol=1e-6)
     if not isinstance(estimator, ExchangeableGLM):
-        expected = clone(estimator).fit(ROWS, LABELS).score(ROWS, LABELS)
-        assert clone(estimator).fit(ROWS, labels).score(ROWS, labels) == pytest.approx(expected)
+        assert model.score(ROWS, labels) == pytest.approx(clean.score(ROWS, LABELS))
 
 
 def test_boolean_labels():
@@ -170,7 +177,7 @@ def test_boolean_labels():
     ],
 )
 def test_bad_columns_are_named_and_nothing_is_half_fitted(estimator, column, message):
-    fresh, fitted = clone(estimator), fit(clone(estimator), ROWS)
+    fresh, fitted = clone(estimator), deepcopy(clean_fit(estimator))
     before = dict(vars(fitted))
     for model in (fresh, fitted):
         with pytest.raises(ValueError, match=message):
