@@ -34,12 +34,13 @@ class HypothesisMixin:
         statistic : {"lr", "wald", "score"}, default="lr"
             The likelihood ratio, Wald's statistic at the sample moments, or the score.
         calibration : {"auto", "exact", "bootstrap", "chi2", "robust"}, default="auto"
-            How the p-value is found. "auto" takes chi-square where the sample is large
-            enough for it, and otherwise the bootstrap. "robust" does not assume normality.
+            How the p-value is found. "auto" takes the exact law if there is one, as for Box's
+            M, Mauchly's test and MANOVA; else chi-square where the sample is large enough for
+            it; and otherwise the bootstrap. "robust" does not assume normality.
         against : fitted estimator, default=None
             A larger model, fitted to the same data by the same method.
         n_resamples : int, default=999
-            The number of draws for "bootstrap" and "robust".
+            The number of draws in the result's ``null_distribution``.
         random_state : int, Generator, RandomState or None, default=0
             The seed of the draws.
         n_jobs : int, default=None

@@ -1,16 +1,18 @@
 """From a statistic to a p-value: the one place where a calibration is chosen and applied."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
+from .._core.linalg import Array
 from .._input.alerts import warn
 from .._input.parameters import check_count, check_option
 from .fit import Fit
-from .resampling import Simulator, simulate
-from .result import STATISTIC_NAMES, TestResult
+from .resampling import Simulator, seeded, simulate
+from .result import CALIBRATION_NAMES, STATISTIC_NAMES, TestResult
 
 # Statistics this close are equal, and one this small is zero: the rest is rounding.
 _ROUNDING = 1e-8
@@ -33,9 +35,7 @@ class Request(NamedTuple):
     def check(self, *, boundary: bool = False) -> None:
         """Refuse bad arguments before any work is done."""
         check_option(self.statistic, "statistic", tuple(STATISTIC_NAMES))
-        check_option(
-            self.calibration, "calibration", ("auto", "exact", "bootstrap", "chi2", "robust")
-        )
+        check_option(self.calibration, "calibration", ("auto", *CALIBRATION_NAMES))
         check_count(self.n_resamples, "n_resamples")
         if self.calibration == "robust" and self.X is None:
             raise ValueError(
@@ -52,28 +52,33 @@ class Request(NamedTuple):
             )
 
 
-class ExactLaw(NamedTuple):
-    """An exact p-value, and the law that it comes from."""
+class KnownLaw(NamedTuple):
+    """A p-value that needs no refits, the law that it comes from, and draws from that law."""
 
     pvalue: float
     detail: str
+    draw: Callable[[np.random.Generator, int], Array] | None = None
 
 
 class Hypothesis(NamedTuple):
     """An observed statistic with the ways to find its null distribution.
 
-    `exact` is a reason if there is no exact law. `size` holds the independent rows of the
-    smallest group and the dimension; it is None if the null is on a boundary.
+    `exact` is, or returns, a reason if there is no exact law. `size` holds the independent rows
+    of the smallest group and the dimension; it is None if the null is on a boundary.
     """
 
     description: str
     statistic: float
     df: int
-    exact: Callable[[], ExactLaw] | str
+    exact: Callable[[], KnownLaw | str] | str
     size: tuple[float, int] | None
     bootstrap: Callable[[], Simulator]
     robust: Callable[[], Simulator]
     regular: bool = True  # False if a fit touches a bound, or has a close rival.
+    # The large-sample law on a boundary, offered only where the data are large enough for it.
+    chibar: Callable[[], KnownLaw] | None = None
+    # The rows' excess kurtosis, if their tails are heavy and the test depends on it.
+    kurtosis: float = 0.0
 
 
 def rows_for_chi2(dimension: int, df: int, statistic: str) -> int:
@@ -96,63 +101,91 @@ def run_test(
 
 def calibrate(hypothesis: Hypothesis, request: Request) -> TestResult:
     """Return the result of a test."""
-    statistic = hypothesis.statistic if hypothesis.statistic > _ROUNDING else 0.0
-
-    def result(pvalue: float, calibration: str, **extra: Any) -> TestResult:
-        description, name = hypothesis.description, request.statistic
-        return TestResult(
-            float(statistic),
-            int(hypothesis.df),
-            float(pvalue),
-            calibration,
-            description,
-            name,
-            **extra,
-        )
-
+    statistic = float(hypothesis.statistic) if hypothesis.statistic > _ROUNDING else 0.0
+    result = TestResult(
+        statistic, int(hypothesis.df), 1.0, "exact", hypothesis.description, request.statistic
+    )
     if hypothesis.df == 0:
-        statistic = 0.0
-        return result(1.0, "exact", detail="the null hypothesis restricts nothing")
-    rows, dimension = hypothesis.size or (0.0, 0)
-    needed = rows_for_chi2(dimension, hypothesis.df, request.statistic)
-    calibration = request.calibration
-    if calibration == "auto" and callable(hypothesis.exact):
-        calibration = "exact"
-    elif calibration == "auto":
-        calibration = "chi2" if rows >= needed and hypothesis.regular else "bootstrap"
-
-    if calibration == "exact":
-        if not callable(hypothesis.exact):
-            raise ValueError(
-                f"There is no exact test here: {hypothesis.exact}. Use calibration='auto'."
-            )
-        law = hypothesis.exact()
-        return result(
-            law.pvalue if statistic or hypothesis.size is None else 1.0, "exact", detail=law.detail
+        return replace(result, statistic=0.0, detail="the null hypothesis restricts nothing")
+    calibration, law = _choose(hypothesis, request)
+    result = replace(result, calibration=calibration)
+    if hypothesis.kurtosis and calibration != "robust":
+        warn(
+            "The rows have heavier tails than the normal law (excess kurtosis "
+            f"{hypothesis.kurtosis:.2g}), which can make the p-value of a test about covariances "
+            "far too small. Use calibration='robust', and pass the rows again."
         )
+    if law is not None:
+        # On a boundary a statistic of zero has positive chance, and the law knows its p-value.
+        pvalue = law.pvalue if statistic or hypothesis.size is None else 1.0
+        return _with_draws(replace(result, pvalue=float(pvalue), detail=law.detail), law, request)
     if calibration == "chi2":
-        if rows < needed:
-            warn(
-                f"The chi-square p-value is unreliable here: it needs about {needed} independent "
-                f"rows or clusters in the smallest group, and there are {rows:g}. Use "
-                "calibration='auto'."
-            )
-        elif not hypothesis.regular:
-            warn(
-                "The chi-square p-value is unreliable here: a parameter is on its bound, or the "
-                "likelihood has another maximum. Use calibration='auto'."
-            )
-        return result(special.chdtrc(hypothesis.df, statistic), "chi2")
-
+        _warn_unless_chi2_holds(hypothesis, request.statistic)
+        return replace(result, pvalue=float(special.chdtrc(hypothesis.df, statistic)))
     simulator = hypothesis.robust() if calibration == "robust" else hypothesis.bootstrap()
+    return _resampled(result, simulator, request)
+
+
+def _choose(hypothesis: Hypothesis, request: Request) -> tuple[str, KnownLaw | None]:
+    """Return the calibration to use, with its law if that is exact or chi-bar-square."""
+    calibration = request.calibration
+    if calibration in ("auto", "exact"):
+        law = hypothesis.exact() if callable(hypothesis.exact) else hypothesis.exact
+        if isinstance(law, KnownLaw):
+            return "exact", law
+        if calibration == "exact":
+            raise ValueError(f"There is no exact test here: {law}. Use calibration='auto'.")
+    if calibration in ("auto", "chibar") and hypothesis.chibar is not None:
+        return "chibar", hypothesis.chibar()
+    if calibration == "chibar":
+        raise ValueError(
+            "The chi-bar-square law serves only the test of a zero component whose term has many "
+            "levels. Use calibration='auto'."
+        )
+    if calibration == "auto":
+        rows, needed = _rows_and_need(hypothesis, request.statistic)
+        calibration = "chi2" if rows >= needed and hypothesis.regular else "bootstrap"
+    return calibration, None
+
+
+def _rows_and_need(hypothesis: Hypothesis, statistic: str) -> tuple[float, int]:
+    rows, dimension = hypothesis.size or (0.0, 0)
+    return rows, rows_for_chi2(dimension, hypothesis.df, statistic)
+
+
+def _warn_unless_chi2_holds(hypothesis: Hypothesis, statistic: str) -> None:
+    rows, needed = _rows_and_need(hypothesis, statistic)
+    if rows < needed:
+        warn(
+            f"The chi-square p-value is unreliable here: it needs about {needed} independent "
+            f"rows or clusters in the smallest group, and there are {rows:g}. Use "
+            "calibration='auto'."
+        )
+    elif not hypothesis.regular:
+        warn(
+            "The chi-square p-value is unreliable here: a parameter is on its bound, or the "
+            "likelihood has another maximum. Use calibration='auto'."
+        )
+
+
+def _with_draws(result: TestResult, law: KnownLaw, request: Request) -> TestResult:
+    """Add draws from a known law, for plots. The p-value does not depend on them."""
+    if law.draw is None:
+        return result
+    draws = law.draw(seeded(request.random_state), request.n_resamples)
+    return replace(result, n_resamples=len(draws), null_distribution=draws)
+
+
+def _resampled(result: TestResult, simulator: Simulator, request: Request) -> TestResult:
     draws = simulate(simulator, request.n_resamples, request.random_state, request.n_jobs)
     draws = np.where(draws <= _ROUNDING, 0.0, draws)
     n_failed = int(np.isnan(draws).sum())
-    _report_failures(n_failed, len(draws), calibration)
-    pvalue = (1 + n_failed + (draws >= statistic * (1 - _ROUNDING)).sum()) / (1 + len(draws))
-    return result(
-        pvalue,
-        calibration,
+    _report_failures(n_failed, len(draws), result.calibration)
+    n_exceeding = n_failed + int((draws >= result.statistic * (1 - _ROUNDING)).sum())
+    pvalue = (1 + n_exceeding) / (1 + len(draws))
+    return replace(
+        result,
+        pvalue=pvalue,
         simulation_error=float(np.sqrt(pvalue * (1 - pvalue) / len(draws))),
         n_resamples=len(draws),
         n_failed=n_failed,

@@ -7,6 +7,7 @@ from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
+from joblib import wrap_non_picklable_objects
 from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
@@ -78,17 +79,24 @@ def in_stacks(
     return Simulator(run, int(np.clip(200_000 // size, 1, 250)))
 
 
-def simulate(
-    simulator: Simulator, n_resamples: int, random_state: Any, n_jobs: int | None
-) -> Array:
-    """Return the statistics. Each chunk has its own seed, so `n_jobs` changes nothing."""
+def seeded(random_state: Any) -> np.random.Generator:
+    """Return a new generator for any seed that scikit-learn or NumPy takes."""
     if isinstance(random_state, np.random.Generator):
         random_state = random_state.integers(2**32)
     elif not isinstance(random_state, Integral):
         random_state = check_random_state(random_state).randint(2**31)
+    return np.random.default_rng(random_state)
+
+
+def simulate(
+    simulator: Simulator, n_resamples: int, random_state: Any, n_jobs: int | None
+) -> Array:
+    """Return the statistics. Each chunk has its own seed, so `n_jobs` changes nothing."""
     counts = np.diff([*range(0, n_resamples, simulator.chunk_size), n_resamples])
-    generators = np.random.default_rng(random_state).spawn(len(counts))
-    tasks = (delayed(simulator.draw)(*each) for each in zip(generators, counts, strict=True))
+    generators = seeded(random_state).spawn(len(counts))
+    # Simulators are closures, which the multiprocessing backend cannot pickle unaided.
+    draw = wrap_non_picklable_objects(simulator.draw, keep_wrapper=False)
+    tasks = (delayed(draw)(*each) for each in zip(generators, counts, strict=True))
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # Some joblib backends can only return everything at the end.

@@ -14,7 +14,7 @@ from .._core.mixed.strata import Strata
 from .._core.outcome import Stopping
 from .._core.reduction import Cells, reduce_cells
 from .._core.sampling import draw_scatter, match_covariance
-from .._inference.calibration import ExactLaw
+from .._inference.calibration import KnownLaw
 from .._inference.resampling import Simulator, in_stacks, one_by_one, require_convergence
 
 
@@ -41,7 +41,7 @@ class ComponentTest:
             - self._fit(data, np.insert(null.components, self._term, 0.0, axis=0)).deviance
         )
 
-    def exact(self) -> Callable[[], ExactLaw] | str:
+    def exact(self) -> Callable[[], KnownLaw] | str:
         """Return the F test, or the reason why there is none."""
         table = exact_table(self._data, restricted=True)
         if self._components.shape[-1] > 1:
@@ -56,7 +56,7 @@ class ComponentTest:
             list(pair)
         ] / dof
         detail = f"F = {larger / smaller:.4f} on {dof[1]:g} and {dof[0]:g} df"
-        return lambda: ExactLaw(special.fdtrc(dof[1], dof[0], larger / smaller), detail)
+        return lambda: KnownLaw(special.fdtrc(dof[1], dof[0], larger / smaller), detail)
 
     def bootstrap(self) -> Simulator:
         """Draw from the fitted null: stacks of mean squares, if they are sufficient."""

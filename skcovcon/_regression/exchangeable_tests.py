@@ -12,9 +12,9 @@ from .._core.mixed.exchangeable import ExchangeableFit, fit_exchangeable, precis
 from .._core.mixed.strata import Strata
 from .._core.outcome import Stopping
 from .._core.reduction import level_sums, reduce_cells
-from .._inference.calibration import ExactLaw
+from .._inference.calibration import KnownLaw
+from .._inference.exact.gamma import GammaLaw, Wilks
 from .._inference.resampling import Simulator, one_by_one, require_convergence
-from .._inference.wilks import Wilks, wilks_tail
 
 
 class CoefficientTest:
@@ -62,7 +62,7 @@ class CoefficientTest:
             require_convergence(null.verdict, full.verdict)
         return null.deviance - full.deviance
 
-    def exact(self, statistic: float) -> Callable[[], ExactLaw] | str:
+    def exact(self, statistic: float) -> Callable[[], KnownLaw] | str:
         """Return the test by Wilks' lambda, or the reason why there is none."""
         data, reduced = self._data, self._reduced
         if self._statistic != "lr":
@@ -78,7 +78,7 @@ class CoefficientTest:
         rows = zip(data.dof, ranks, ranks - reduced.separation.ranks, strict=True)
         parts = [Wilks(dof, q, dof - rank, tested) for dof, rank, tested in rows if tested]
         laws = (f"Wilks' lambda({q}, {part.error_dof:g}, {part.hypothesis_dof})" for part in parts)
-        return lambda: ExactLaw(wilks_tail(statistic, parts), " and ".join(laws))
+        return lambda: KnownLaw(GammaLaw.of_wilks(parts).tail(statistic), " and ".join(laws))
 
     @cached_property
     def _null(self) -> ComponentFit:

@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from .._inference.result import STATISTIC_NAMES, TestResult
+from .._inference.result import STATISTIC_NAMES, TestResult, pvalue_bound
 from ._canvas import add_legend, get_axes
 
 
@@ -15,7 +15,7 @@ class NullDistributionDisplay:
     Parameters
     ----------
     result : TestResult
-        A result calibrated by "bootstrap", "robust" or "chi2".
+        A result that has a `null_distribution`, or is calibrated by "chi2".
     chi2 : bool, default=False
         Whether to draw the chi-square density over the draws, for comparison.
 
@@ -66,8 +66,8 @@ class NullDistributionDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         result = self.result
-        if result.calibration == "exact":
-            raise ValueError("An exact test has no draws to show. Use calibration='bootstrap'.")
+        if result.null_distribution is None and result.calibration != "chi2":
+            raise ValueError("This exact test has no draws to show. Use calibration='bootstrap'.")
         ax = get_axes(ax)
         shown = {}
         if result.null_distribution is not None:
@@ -79,7 +79,8 @@ class NullDistributionDisplay:
             grid = np.linspace(ends[0], ends[1], 300)
             density = stats.chi2.pdf(grid, result.df)
             shown[f"chi-square, {result.df} df"] = ax.plot(grid, density)[0]
-        shown[f"observed, p = {result.pvalue:.3g}"] = ax.axvline(result.statistic, color="C3")
+        pvalue = pvalue_bound(result) or f"p = {result.pvalue:.3g}"
+        shown[f"observed, {pvalue}"] = ax.axvline(result.statistic, color="C3")
         add_legend(ax, list(shown.values()), list(shown))
         ax.set(xlabel=f"{STATISTIC_NAMES[result.statistic_name]} statistic", ylabel="Density")
         self.ax_, self.figure_ = ax, ax.figure

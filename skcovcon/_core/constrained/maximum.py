@@ -9,6 +9,7 @@ from ..linalg import Array, is_singular
 from ..outcome import NoMaximumError, Stopping, Verdict
 from .iterate import Problem
 from .model import Model, Restriction, assemble
+from .projection import closed_form, has_closed_form
 from .search import UnidentifiedError, search
 from .structures import FIXED, Ties
 
@@ -27,8 +28,7 @@ def fit(
     model: Model, sample: Sample, stopping: Stopping, start: Array | None = None
 ) -> GaussianFit:
     """Maximise the likelihood, from several starts or from the feasible point `start`."""
-    only_known_means = model.mean.size == 0 and len(model.restrictions) == 1
-    if sample.complete and (only_known_means or not model.restrictions):
+    if sample.complete and has_closed_form(model):
         return _closed_form(model, sample)
     if model.each_group is not None:
         return _fit_separately(model, model.each_group, sample, stopping, start)
@@ -54,15 +54,12 @@ def fit(
 
 
 def _closed_form(model: Model, sample: Sample) -> GaussianFit:
-    means = (
-        sample.means if model.mean.size else model.mean.entries(np.zeros(0)).reshape(model.space)
-    )
-    covariances = sample.covariances(means)
+    means, covariances = closed_form(model, sample)
     if is_singular(covariances).any():
         raise NoMaximumError
     deviance = Likelihood(sample, means, covariances).deviance
     size = model.mean.size + model.covariance.size
-    return GaussianFit(means.copy(), covariances, deviance, size, Verdict())
+    return GaussianFit(means, covariances, deviance, size, Verdict())
 
 
 def _fit_separately(

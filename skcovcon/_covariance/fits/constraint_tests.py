@@ -1,6 +1,7 @@
 """Tests of equality constraints on means and covariances."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from ..._core.reduction import reduce_groups
 from ..._core.sampling import draw_sample, draw_scatter, match_covariance
 from ..._core.special.proportional import fit_proportional
 from ..._inference.calibration import Hypothesis
+from ..._inference.exact.classical import exact_law
 from ..._inference.resampling import Simulator, in_stacks, one_by_one, require_convergence
 from ..._input.groups import Rows
 from ...constraints import ProportionalCovariances
@@ -106,13 +108,16 @@ def constraint_hypothesis(
             return stacked_resampling(federer, resample, null.covariances.size)
         return one_by_one(lambda generator: comparison.refitted(resample(generator), null))
 
+    observed = float(
+        federer(sample.scatter) if stacked else comparison.observed(sample, null, alternative)
+    )
     return Hypothesis(
         f"{describe(fit.constraints)} against {other}",
-        float(
-            federer(sample.scatter) if stacked else comparison.observed(sample, null, alternative)
-        ),
+        observed,
         df,
-        "the law of this statistic has no closed form under a general constraint",
+        partial(exact_law, model, larger, sample, fit.point, observed)
+        if statistic == "lr"
+        else "only statistic='lr' has an exact law",
         (float(data.together(sample.counts).min()), sample.shape[1]),
         bootstrap,
         robust,
