@@ -11,6 +11,8 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
+from ._input.predictors.learning import main_effect_coding
+
 # The layout of a fit in a pickle. A change needs a new entry in `_MIGRATIONS`.
 STATE_FORMAT = 2
 
@@ -130,10 +132,15 @@ def _covariance_from_format_1(
 def _exchangeable_from_format_1(
     state: dict[str, Any], attributes: dict[str, Any]
 ) -> tuple[dict[str, Any], Any]:
-    layout = ("position", "responses", "flat", "intercept", "sizes", "centers", "strata")
+    layout = ("position", "responses", "flat", "sizes", "centers", "strata")
     data = {key: state[key] for key in layout}
     data |= {key: state["fingerprint"][key] for key in ("n_rows", "scatter")}
-    data["names"] = attributes["_labels"]
+    labels = attributes["_labels"] or [f"x{each}" for each in range(attributes["n_features_in_"])]
+    predictors = [label for position, label in enumerate(labels) if position != state["position"]]
+    data["columns"], attributes["coef_names_"] = list(labels), np.fromiter(predictors, object)
+    data["coding"] = main_effect_coding(
+        dict.fromkeys(predictors), state["centers"], intercept=state["intercept"]
+    )
     fit = {key: state[key] for key in ("coef", "coef_covariance", "components")}
     return fit | {"data": data}, [0] if state["bounded"] else []
 
@@ -145,9 +152,16 @@ def _components_from_format_1(
     data = {"names": attributes["_labels"], "terms": list(attributes["ranks_"])}
     data["strata"] = state.get("strata")
     if "cells" in state:
-        design = {key: state[key] for key in ("cells", "levels", "members")}
-        data["design"] = design | {"predictors": list(attributes["coef_names_"])}
-        data |= {"formula": state["formula"], "centers": state["centers"]}
+        formula = state["formula"]
+        fixed = {
+            name: None if name in formula["covariates"] else state["levels"][name]
+            for name in formula["fixed"]
+        }
+        data["centers"] = state["centers"]
+        data["design"] = {key: state[key] for key in ("cells", "levels", "members")} | {
+            "coding": main_effect_coding(fixed, state["centers"], argument="y"),
+            "random": {key: formula[key] for key in ("columns", "terms")},
+        }
     fit = {
         "data": data,
         "components": np.array(list(attributes["variance_components_"].values())),

@@ -22,8 +22,9 @@ PACKAGE = ROOT / "skcovcon"
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 # A module imports from its own folder, and from earlier layers.
 LAYERS = [
-    {"_core", "_stored"},
+    {"_core"},
     {"_input"},
+    {"_stored"},
     {"constraints"},
     {"_inference", "datasets"},
     {"_base"},

@@ -4,6 +4,7 @@ Rows are centred before they are multiplied, so a large offset costs no accuracy
 constant column has exactly zero scatter. Summaries of parts merge exactly.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -15,17 +16,29 @@ from .outcome import MAX_ENTRIES, check_size
 
 # Rows are centred in blocks of this many values, which stay in the processor's cache.
 _BLOCK_VALUES = 2**15
+# A block has at least this many rows for each column, so that merging its root costs little.
+_BLOCK_ASPECT = 4
+# The origin of the rows is the median of this many, which one outlier cannot move.
+_ORIGIN_ROWS = 7
+# A table with a slot for each possible code beats sorting or hashing up to this many slots a row.
+_SLOTS_PER_ROW = 4
+# Below this many values, building a sparse matrix would cost more than the sum that it takes.
+_FEW_VALUES = 5000
 
 
 def _block_rows(width: int) -> int:
-    return max(_BLOCK_VALUES // max(width, 1), 4 * width)
+    return max(_BLOCK_VALUES // max(width, 1), _BLOCK_ASPECT * width)
+
+
+def _slices(n_rows: int, size: int = _BLOCK_VALUES) -> Iterator[slice]:
+    return (slice(start, start + size) for start in range(0, n_rows, size))
 
 
 def row_moments(rows: Array, weights: Array | None = None) -> tuple[float, Array, Array]:
     """Return the count, mean and scatter of rows (n, p), with no copy of them."""
     n, p = rows.shape
     size = min(_block_rows(p), n)
-    origin = np.sort(rows[:: max(n // 7, 1)], axis=0)
+    origin = np.sort(rows[:: max(n // _ORIGIN_ROWS, 1)], axis=0)
     origin = origin[len(origin) // 2]
     buffer, ones = np.empty_like(rows[:size], dtype=float), np.ones(size)
     totals, products = np.zeros(p), np.zeros((p, p))
@@ -43,30 +56,58 @@ def row_moments(rows: Array, weights: Array | None = None) -> tuple[float, Array
         return count, origin + totals / count, products - outer(totals) / count
 
 
-def combine_codes(codes: Array) -> tuple[Array, Array]:
-    """Number the distinct rows of integer `codes` (n, m) in sorted order.
+def is_compact(n_codes: int, n_rows: int) -> bool:
+    """Say whether `dense_ranks` can afford a slot for each of these codes."""
+    return n_codes <= _SLOTS_PER_ROW * n_rows
+
+
+def dense_ranks(codes: Array, n_codes: int) -> tuple[Array, Array]:
+    """Overwrite `codes` with their ranks among those in use; also return the ones in use."""
+    used = np.zeros(n_codes, dtype=bool)
+    used[codes] = True
+    if not used.all():
+        _renumber(codes, np.cumsum(used) - 1, codes)
+    return codes, np.flatnonzero(used)
+
+
+def _renumber(numbers: Array, table: Array, codes: Array) -> None:
+    for block in _slices(len(codes)):
+        numbers[block] = table[codes[block]]
+
+
+def combine_codes(codes: Array | Sequence[Array]) -> tuple[Array, Array]:
+    """Number the distinct rows of integer `codes` (n, m), or of their columns, in sorted order.
 
     Returns each row's number, and a row that has each number.
     """
-    numbers = np.zeros(len(codes), dtype=np.int64)
-    count = 1
-    for column in codes.T:
+    n = len(codes if isinstance(codes, np.ndarray) else codes[0])
+    numbers, count = np.zeros(n, dtype=np.int64), 1
+    for column in codes.T if isinstance(codes, np.ndarray) else codes:
         width = int(column.max(initial=0)) + 1
-        numbers, count = numbers * width + column, count * width
-        if count <= 4 * len(codes):
-            ranks = np.cumsum(np.bincount(numbers, minlength=count) > 0)
-            numbers, count = ranks[numbers] - 1, int(ranks[-1])
+        if not is_compact(count * width, n) and is_compact(width, n):
+            # A nested factor has a level for each combination, so only its levels need sorting.
+            parents = np.full(width, count)
+            parents[column] = numbers
+            if all(np.array_equal(parents[column[each]], numbers[each]) for each in _slices(n)):
+                _renumber(numbers, np.argsort(np.argsort(parents, kind="stable")), column)
+                count = int(np.count_nonzero(parents < count))
+                continue
+        numbers *= width
+        numbers += column
+        if is_compact(count * width, n):
+            count = len(dense_ranks(numbers, count * width)[1])
         else:
             distinct, numbers = np.unique(numbers, return_inverse=True)
             count = len(distinct)
     examples = np.zeros(count, dtype=int)
-    examples[numbers] = np.arange(len(codes))
+    for block in _slices(n):
+        examples[numbers[block]] = np.arange(block.start, min(block.stop, n))
     return numbers, examples
 
 
 def level_sums(codes: Array, values: Array, weights: Array, n_levels: int) -> Array:
     """Return the weighted sum of the rows of `values` at each level."""
-    if values.size < 5000:  # Building a sparse matrix would cost more than the sum.
+    if values.size < _FEW_VALUES:
         slots = codes[:, None] * values.shape[1] + np.arange(values.shape[1])
         sums = np.bincount(
             slots.ravel(), (weights[:, None] * values).ravel(), n_levels * values.shape[1]
@@ -143,21 +184,55 @@ class Cells(NamedTuple):
 
 
 def reduce_cells(
-    rows: Array, codes: Array, weights: Array | None = None, within: Array | None = None
+    rows: Array | Sequence[Array],
+    codes: Array | Sequence[Array],
+    weights: Array | None = None,
+    within: Array | None = None,
 ) -> Cells:
-    """Reduce rows to cells. Given counts as `weights` and a root `within`, merge cells."""
+    """Reduce rows to cells. Given counts as `weights` and a root `within`, merge cells.
+
+    Rows and codes may be lists of their columns, or of blocks of them; those are never copied.
+    """
     cells, examples = combine_codes(codes)
-    factors = np.ones(len(rows)) if weights is None else weights
-    counts, origins = np.bincount(cells, factors), rows[examples]
-    offsets = origins.take(cells, axis=0)
-    np.subtract(rows, offsets, out=offsets)
-    shifts = level_sums(cells, offsets, factors, len(counts)) / counts[:, None]
-    roots = [rows[:0] if within is None else within]
-    size = _block_rows(rows.shape[1])
-    for start in range(0, len(rows) if len(counts) < len(rows) else 0, size):
-        block = slice(start, start + size)
-        offsets[block] -= shifts.take(cells[block], axis=0)
+    counts = np.bincount(cells, weights).astype(float, copy=False)
+    pieces = [rows] if isinstance(rows, np.ndarray) else rows
+    width = sum(1 if each.ndim == 1 else each.shape[1] for each in pieces)
+    size = _block_rows(width)
+    if len(cells) <= size:
+        pieces = [pieces[0] if isinstance(rows, np.ndarray) else np.column_stack(pieces)]
+    means = _cell_means(pieces, cells, examples, counts, weights)
+    roots = [np.zeros((0, width)) if within is None else within]
+    for block in _slices(len(cells), size) if len(counts) < len(cells) else ():
+        offsets = np.column_stack([each[block] for each in pieces]) - means[cells[block]]
         if weights is not None:
-            offsets[block] *= np.sqrt(weights[block, None])
-        roots.append(triangular_root(offsets[block]))
-    return Cells(codes[examples], counts, origins + shifts, triangular_root(np.vstack(roots)))
+            offsets *= np.sqrt(weights[block, None])
+        roots.append(triangular_root(offsets))
+        if len(roots) * width > size:
+            roots = [triangular_root(np.vstack(roots))]
+    columns = codes.T if isinstance(codes, np.ndarray) else codes
+    own = np.empty((len(examples), len(columns)), dtype=int)
+    for target, column in zip(own.T, columns, strict=True):
+        target[:] = column[examples]
+    return Cells(own, counts, means, triangular_root(np.vstack(roots)))
+
+
+def _cell_means(
+    pieces: Sequence[Array], cells: Array, examples: Array, counts: Array, weights: Array | None
+) -> Array:
+    """Average each cell as offsets from one of its rows, so that equal values stay exact."""
+    if len(pieces) == 1 and pieces[0].ndim == 2 and len(cells) <= _block_rows(pieces[0].shape[1]):
+        origins = pieces[0][examples]
+        factors = np.ones(len(cells)) if weights is None else weights
+        shifts = level_sums(cells, pieces[0] - origins[cells], factors, len(counts))
+        return np.asarray(origins + shifts / counts[:, None])
+    columns = [each for piece in pieces for each in piece.reshape(len(piece), -1).T]
+    means = np.empty((len(counts), len(columns)), order="F")
+    for column, origins in zip(columns, means.T, strict=True):
+        origins[:], shifts = column[examples], np.zeros(len(counts))
+        for block in _slices(len(cells)):
+            offsets = column[block] - origins[cells[block]]
+            np.add.at(
+                shifts, cells[block], offsets if weights is None else offsets * weights[block]
+            )
+        origins += shifts / counts
+    return means

@@ -16,17 +16,18 @@ from .._base import all_or_nothing, fit_of
 from .._core.gaussian import row_deviances
 from .._core.linalg import Array
 from .._input.alerts import warn
-from .._input.labels import encode, lookup, single_column
+from .._input.labels import encode, lookup
+from .._input.numbers import as_numbers, check_finite, read_weights
+from .._input.partitions import NO_ROWS
 from .._input.table import (
-    as_numbers,
+    Table,
     as_table,
-    as_weights,
-    check_finite,
     column_labels,
-    companion,
+    companion_column,
     is_one_dimensional,
     register,
     require_target,
+    select_rows,
 )
 from .fits.data import nan_advice
 from .grouped import GroupEstimator
@@ -100,7 +101,7 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
                 )
             require_target(self, y, "the class of each row")
             table = as_table(register(self, X, reset=True))
-            labels = single_column(companion(table, y, "y"), "y")
+            labels = companion_column(table, y, "y")
             if not is_one_dimensional(y):
                 warn(
                     "A column-vector y was passed when a 1d array was expected.",
@@ -111,7 +112,7 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
             estimator = (
                 ProportionalCovariance() if self.estimator is None else clone(self.estimator)
             )
-            self.estimator_ = estimator.fit(table, getattr(labels, "array", labels))
+            self.estimator_ = estimator.fit(table, labels)
             self.classes_ = self.estimator_.classes_
             if len(self.classes_) < 2:
                 raise ValueError("y has only one class; a classifier needs two or more.")
@@ -147,8 +148,10 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
             The log-probabilities, in the order of `classes_`.
         """
         check_is_fitted(self)
-        table, model = as_table(register(self, X, reset=False)), self.estimator_
-        rows = as_numbers(table)
+        return self._log_posteriors(as_table(register(self, X, reset=False)))
+
+    def _log_posteriors(self, table: Table) -> Array:
+        rows, model = as_numbers(table), self.estimator_
         check_finite(rows, column_labels(table), "X", nan_advice(fit_of(model).data.missing))
         joint = (
             special.xlogy(1, self.priors_)
@@ -204,12 +207,17 @@ class StructuredDiscriminantAnalysis(ClassifierMixin, BaseEstimator):
         float
             The share of rows that are classified correctly.
         """
-        predicted, table = self.predict_log_proba(X).argmax(axis=1), as_table(X)
+        check_is_fitted(self)
+        table = as_table(register(self, X, reset=False))
         require_target(self, y, "the class of each row")
-        levels, codes = encode(single_column(companion(table, y, "y"), "y"), "y")
-        weights = as_weights(sample_weight, table)
-        if weights is not None and not weights.any():
-            raise ValueError("Every sample_weight is zero.")
+        labels, (weights, kept) = (
+            companion_column(table, y, "y"),
+            read_weights(sample_weight, table),
+        )
+        levels, codes = encode(labels if kept is None else labels[kept], "y")
+        if not len(codes):
+            raise ValueError(NO_ROWS)
+        predicted = self._log_posteriors(select_rows(table, kept)).argmax(axis=1)
         return float(
             np.average(lookup(levels, self.classes_, "y")[codes] == predicted, weights=weights)
         )

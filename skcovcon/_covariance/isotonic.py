@@ -13,8 +13,9 @@ from .._core.special.isotonic import LikelihoodLoss, Order, SquaresLoss, fit_iso
 from .._input.alerts import listing
 from .._input.labels import read_order
 from .._input.moments import read_covariances
+from .._input.numbers import finite_numbers
 from .._input.parameters import check_option, read_stopping
-from .._input.table import as_columns, finite_numbers
+from .._input.table import as_columns
 
 
 def lowner_isotonic(

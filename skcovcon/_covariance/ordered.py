@@ -5,7 +5,6 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._base import fit_of
 from .._core.linalg import Array
@@ -13,9 +12,9 @@ from .._core.outcome import Stopping
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
 from .._input.groups import Rows
-from .._input.labels import positions, read_order
+from .._input.labels import declared_order, positions, read_order, warn_if_misordered
 from .._input.parameters import check_option
-from .._input.table import as_table, header, register
+from .._input.table import as_column, as_table, header, register
 from .fits.data import GroupData
 from .fits.ordered import OrderedCovarianceFit, fit_ordered
 from .grouped import GroupEstimator
@@ -154,12 +153,10 @@ class OrderedCovariance(GroupEstimator[OrderedCovarianceFit]):
 
 def _chain(classes: Array, y: Any) -> Array:
     """Return the pairs of successive groups: in the order of y's categories, or else sorted."""
-    columns = None if y is None else header(y)
-    kind = columns.dtypes.iloc[0] if isinstance(columns, pd.DataFrame) else None
-    labels = classes
-    if isinstance(kind, pd.CategoricalDtype) and kind.ordered:
-        labels = np.asarray(kind.categories)
-    chain = positions(labels, classes)
+    declared = None if y is None else declared_order(as_column(header(y), "y"))
+    if declared is None and classes.dtype.kind in "OU":
+        warn_if_misordered(classes, "The groups are ordered as sorted text; pass order= if wrong.")
+    chain = positions(classes if declared is None else declared, classes)
     if (chain >= 0).sum() < len(classes):
         raise ValueError("The order of y's categories is not known. Pass it as order=.")
     return np.array(list(pairwise(chain[chain >= 0])), dtype=int).reshape(-1, 2)

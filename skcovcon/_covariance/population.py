@@ -11,8 +11,9 @@ from .._core.linalg import Array, Cholesky, generalized_inverse
 from .._inference.estimates import Estimates, axis_labels
 from .._input.groups import read_groups
 from .._input.names import in_order
+from .._input.numbers import finite_numbers
 from .._input.parameters import check_option
-from .._input.table import Names, as_table, finite_numbers, register
+from .._input.table import Names, as_table, register
 
 
 def mean_log_likelihood(sample: Sample, means: Array, covariances: Array) -> float:

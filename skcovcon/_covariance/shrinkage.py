@@ -3,6 +3,7 @@
 from numbers import Integral, Real
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
@@ -12,9 +13,13 @@ from .._base import LabelledEstimator, all_or_nothing
 from .._core.linalg import Array, is_positive_definite, is_singular
 from .._core.reduction import row_moments
 from .._core.special.shrinkage import LEAST_WEIGHT, Fold, best_weight
+from .._inference.estimates import axis_labels
 from .._input.alerts import warn
 from .._input.diagnosis import singularity
-from .._input.table import as_table, finite_numbers, register
+from .._input.names import align
+from .._input.numbers import finite_numbers
+from .._input.parameters import check_columns
+from .._input.table import as_table, register
 from .constrained import ConstrainedCovariance
 from .population import PopulationMixin
 
@@ -28,6 +33,7 @@ class StructuredShrinkage(PopulationMixin, LabelledEstimator):
     ----------
     target : covariance estimator, default=None
         Any estimator with a `covariance_`, such as ``ConstrainedCovariance("ar1")``.
+        Wrap a fitted one in ``FrozenEstimator`` to shrink toward its matrix as it is.
         None is ``ConstrainedCovariance("diagonal")``.
     shrinkage : float or "cv", default="cv"
         The target's weight, from 0 to 1. "cv" maximises the held-out likelihood, fitting
@@ -86,13 +92,14 @@ class StructuredShrinkage(PopulationMixin, LabelledEstimator):
             weight = self.shrinkage
             if weight != "cv" and not (isinstance(weight, Real) and 0 <= float(weight) <= 1):
                 raise ValueError(f"shrinkage must be 'cv' or a number from 0 to 1, not {weight!r}.")
-            rows = finite_numbers(as_table(register(self, X, reset=True)))
+            table = as_table(register(self, X, reset=True))
+            check_columns(self.n_features_in_)
+            rows = finite_numbers(table)
             self.target_ = self._fit_target(rows)
+            matrix = self._matrix_of(self.target_)
             self.shrinkage_ = best_weight(self._folds(rows)) if weight == "cv" else float(weight)
             count, mean, scatter = row_moments(rows)
-            covariance = (
-                1 - self.shrinkage_
-            ) * scatter / count + self.shrinkage_ * self.target_.covariance_
+            covariance = (1 - self.shrinkage_) * scatter / count + self.shrinkage_ * matrix
             if self.shrinkage_ < LEAST_WEIGHT and is_singular(covariance):
                 reason = singularity(covariance, count - 1, self._columns)
                 raise ValueError(
@@ -114,14 +121,25 @@ class StructuredShrinkage(PopulationMixin, LabelledEstimator):
         ):
             raise ValueError(
                 f"target must be an estimator of one covariance, not {self.target!r}. "
-                "Wrap a constraint "
-                "in ConstrainedCovariance."
+                "Wrap a constraint in ConstrainedCovariance."
             )
         target = ConstrainedCovariance("diagonal") if self.target is None else clone(self.target)
-        target.fit(rows if self._labels is None else pd.DataFrame(rows, columns=self._labels))
+        labelled = rows if self._labels is None else pd.DataFrame(rows, columns=self._labels)
+        return target.fit(labelled, None)
+
+    def _matrix_of(self, target: Any) -> Array:
+        """Return a target's covariance. A frozen one may have had its columns in another order."""
         if not hasattr(target, "covariance_") or not is_positive_definite(target.covariance_):
             raise ValueError(f"The target {target!r} gave no positive definite covariance_.")
-        return target
+        matrix, p = np.asarray(target.covariance_), self.n_features_in_
+        if len(matrix) != p:
+            raise ValueError(f"The target has {len(matrix)} variables, but X has {p}.")
+        names = getattr(target, "feature_names_in_", None)
+        if names is None and hasattr(target, "to_frame"):
+            names = target.to_frame("covariance").columns
+            names = None if list(names) == list(axis_labels(None, p, "x")) else names
+        order = align(None if names is None else list(names), self._labels, p, "The target")
+        return np.asarray(matrix[np.ix_(order, order)])
 
     def _folds(self, rows: Array) -> list[Fold]:
         from sklearn.model_selection import check_cv  # Slow to import, and needed only here.
@@ -134,7 +152,7 @@ class StructuredShrinkage(PopulationMixin, LabelledEstimator):
         folds = []
         for number, (train, test) in enumerate(splitter.split(rows)):
             try:
-                target = self._fit_target(rows[train]).covariance_
+                target = self._matrix_of(self._fit_target(rows[train]))
             except ValueError as error:
                 raise ValueError(
                     f"The target cannot be fitted to the training rows of fold {number}; use "

@@ -37,4 +37,5 @@ def marked_columns(columns: Sequence[Any], marks: Array) -> str:
 def listing(noun: str, labels: Sequence[Any], most: int = 8) -> str:
     """Return words like "columns 'a', 'b'", cut short if there are many."""
     more = f" and {len(labels) - most} more" if len(labels) > most else ""
-    return f"{noun}{'s' * (len(labels) != 1)} {', '.join(map(quote, labels[:most]))}{more}"
+    nouns = noun if len(labels) == 1 else f"{noun}s"
+    return f"{nouns} {', '.join(map(quote, labels[:most]))}{more}"

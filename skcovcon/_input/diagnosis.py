@@ -6,12 +6,15 @@ from typing import Any
 import numpy as np
 
 from .._core.gaussian import Sample
-from .._core.linalg import Array, correlation, diagonal, is_negligible
+from .._core.linalg import RANK_TOLERANCE, Array, correlation, diagonal, is_negligible
 from .._core.mixed.regression import Regression
 from .alerts import marked_columns, quote, warn
 
 # A residual sum of squares below this share of the total is only rounding error.
 _ROUNDING = 1e-20
+# A column takes part in a collinearity if its weight in that unit vector exceeds what the
+# rank rule leaves uncertain, with a margin.
+_LEAST_WEIGHT = 100 * RANK_TOLERANCE**0.5
 
 
 def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str = "") -> str | None:
@@ -29,7 +32,7 @@ def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str =
             f"there are too few rows{where}: the degrees of freedom are {dof:g}{single} for "
             f"n_features={len(scatter)}. Add rows, drop columns, or choose a simpler model"
         )
-    involved = np.abs(vectors[:, is_negligible(values)]).max(axis=1) > 1e-4
+    involved = np.abs(vectors[:, is_negligible(values)]).max(axis=1) > _LEAST_WEIGHT
     return f"{marked_columns(columns, involved)} are collinear{where}. Drop one of them"
 
 

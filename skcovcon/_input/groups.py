@@ -8,11 +8,12 @@ import pandas as pd
 
 from .._core.gaussian import Sample
 from .._core.linalg import Array
-from .._core.outcome import MAX_COLUMNS, check_size
 from .._core.reduction import merge_groups, reduce_groups, row_moments
-from .labels import Labels, encode, single_column, unite
-from .partitions import merge_present, summarize
-from .table import Table, as_numbers, as_weights, check_finite, column_labels, companion
+from .labels import Labels, encode, unite
+from .numbers import as_numbers, check_finite, read_weights
+from .parameters import check_columns
+from .partitions import merge_present, read_parts
+from .table import Column, Table, column_labels, companion_column, header, is_dask, select_rows
 
 # Rows that need converting are converted this many values at a time.
 _SLICE_VALUES = 2**21
@@ -35,35 +36,43 @@ class Rows(NamedTuple):
 
 def read_rows(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Rows:
     """Convert and check rows, and drop those that have no weight or no values."""
+    return _rows(*_weighted(X, y, sample_weight), nan_advice)
+
+
+def _weighted(X: Table, y: Any, sample_weight: Any) -> tuple[Table, Column | None, Array | None]:
+    """Return the rows that have any weight, with their labels and weights."""
+    labels = None if y is None else companion_column(X, y, "y")
+    weights, kept = read_weights(sample_weight, X)
+    if kept is not None and labels is not None:
+        labels = labels[kept]
+    return select_rows(X, kept), labels, weights
+
+
+def _rows(X: Table, labels: Column | None, weights: Array | None, nan_advice: str | None) -> Rows:
     values = as_numbers(X)
     check_finite(values, column_labels(X), "X", nan_advice)
-    groups = Labels(np.zeros(1, dtype=int), np.zeros(len(X), dtype=int))
-    if y is not None:
-        groups = encode(single_column(companion(X, y, "y"), "y"), "y")
-    weights = as_weights(sample_weight, X)
-    kept = np.ones(len(X), dtype=bool) if weights is None else weights > 0
-    if nan_advice is None:
-        kept &= ~np.isnan(values).all(axis=1)
-    if kept.all():
-        return Rows(values, groups, weights)
-    used, codes = np.unique(groups.codes[kept], return_inverse=True)
-    return Rows(
-        values[kept], Labels(groups.levels[used], codes), None if weights is None else weights[kept]
-    )
+    if nan_advice is None and not (kept := ~np.isnan(values).all(axis=1)).all():
+        values = values[kept]
+        labels, weights = (None if each is None else each[kept] for each in (labels, weights))
+    if labels is None:
+        return Rows(values, Labels(np.zeros(1, int), np.zeros(len(values), int)), weights)
+    return Rows(values, encode(labels, "y"), weights)
 
 
 def read_groups(X: Any, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped:
     """Reduce rows to a sample. NaN is a gap if `nan_advice` is None, and else an error."""
-    return summarize(partial(_reduce, nan_advice=nan_advice), _merge, X, y, sample_weight)
+    check_columns((header(X) if is_dask(X) else X).shape[1])
+    reduce = partial(_reduce, nan_advice=nan_advice)
+    return read_parts(reduce, X, y=y, sample_weight=sample_weight).merged(_merge)
 
 
 def _reduce(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped | None:
-    check_size(X.shape[1], MAX_COLUMNS, "columns", "Use fewer columns.")
-    if y is None and len(X):
-        complete = _complete_population(X, as_weights(sample_weight, X))
+    X, labels, weights = _weighted(X, y, sample_weight)
+    if labels is None and len(X):
+        complete = _complete_population(X, weights)
         if complete is not None:
             return complete
-    values, (classes, codes), weights = read_rows(X, y, sample_weight, nan_advice)
+    values, (classes, codes), weights = _rows(X, labels, weights, nan_advice)
     if not len(values):
         return None
     sample = reduce_groups(values, codes, weights)

@@ -1,15 +1,24 @@
 """Labels of groups, clusters and levels."""
 
+import re
 import unicodedata
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._core.linalg import Array
+from .._core.reduction import dense_ranks, is_compact
 from .alerts import listing, quote, warn
-from .table import Table
+from .numbers import is_blank
+from .table import Column, plain_column
+
+# A minus sign may be a hyphen ("visit-2"), and a point a separator ("1.10"), so a label's
+# numbers have several readings.
+_NUMBERS = [re.compile(each) for each in (r"(\d+(?:\.\d+)?)", r"(-?\d+(?:\.\d+)?)", r"(\d+)")]
+_VARIATION_SELECTORS = re.compile("[\\ufe00-\\ufe0f]")
 
 
 class Labels(NamedTuple):
@@ -19,30 +28,23 @@ class Labels(NamedTuple):
     codes: Array
 
 
-def single_column(table: Table, name: str) -> Any:
-    """Return the one column of a table of labels."""
-    if table.shape[1] != 1:
-        raise ValueError(
-            f"{name} should be a 1d array of labels, but has {table.shape[1]} columns."
-        )
-    return table.iloc[:, 0] if isinstance(table, pd.DataFrame) else table[:, 0]
-
-
 def encode(values: Any, name: str) -> Labels:
     """Encode one column of labels."""
-    plain = isinstance(values.dtype, np.dtype)  # Arrays factorise faster than a Series does.
-    codes, distinct = pd.factorize(np.asarray(values) if plain else values)
+    column = plain_column(values)
+    if isinstance(column, np.ndarray) and column.dtype.kind == "i" and len(column):
+        least, most = int(column.min()), int(column.max())
+        if is_compact(most - least, len(column)):  # Counting beats hashing, at any size.
+            codes, used = dense_ranks(np.subtract(column, least, dtype=int), most - least + 1)
+            return Labels((used + least).astype(column.dtype), codes)
+    codes, distinct = pd.factorize(column)
     levels = np.asarray(distinct)
-    if levels.dtype == object:
+    if levels.dtype == object and not (len(levels) and isinstance(levels[0], str)):
         levels = np.asarray(pd.Series(levels, dtype=object).infer_objects())
-    blank = levels.dtype.kind in "OU" and any(
-        isinstance(each, str) and not each.strip() for each in levels
-    )
+    blank = levels.dtype.kind in "OU" and any(map(is_blank, levels))
     if blank or (codes < 0).any() or (levels.dtype.kind == "f" and not np.isfinite(levels).all()):
         raise ValueError(
-            f"{name} contains a missing (NaN), blank or infinite label. Drop those rows, "
-            "or give them "
-            "a label."
+            f"{name} contains a missing (NaN), blank or infinite label. Drop those rows, or give "
+            "them a label."
         )
     try:
         order = np.argsort(levels, kind="stable")
@@ -53,6 +55,13 @@ def encode(values: Any, name: str) -> Labels:
             "one type, for example with astype(str)."
         ) from None
     return Labels(levels[order], np.argsort(order)[codes])
+
+
+def declared_order(column: Column) -> Array | None:
+    """Return the categories of a column, from any container, if they are ordered."""
+    if isinstance(column, pd.Categorical) and column.ordered:
+        return np.asarray(column.categories)
+    return None
 
 
 def unite(parts: Sequence[Labels], name: str) -> Labels:
@@ -70,6 +79,9 @@ def unite(parts: Sequence[Labels], name: str) -> Labels:
 
 def positions(labels: Any, known: Array) -> Array:
     """Return the position of each label among the known ones, or -1."""
+    alike = isinstance(labels, np.ndarray) and labels.dtype == known.dtype
+    if alike and np.array_equal(labels, known):  # Spares building two indexes.
+        return np.arange(len(known))
     wanted = pd.Index(labels, tupleize_cols=False)
     index = pd.Index(known, tupleize_cols=False)
     if index.dtype.kind == "M" and wanted.inferred_type == "date":
@@ -99,18 +111,60 @@ def read_order(order: Any, labels: Array) -> Array:
     return lookup([label for pair in pairs for label in pair], labels, "order").reshape(-1, 2)
 
 
+def appearance(label: str) -> str:
+    """Return a label without what a reader overlooks: case, spacing, width, invisible marks."""
+    if not (label.isascii() and label.isprintable()):
+        label = _VARIATION_SELECTORS.sub("", unicodedata.normalize("NFKC", label))
+        label = "".join(each for each in label if each.isprintable() or each.isspace())
+    return " ".join(label.split()).casefold()
+
+
 def warn_of_lookalikes(levels: Array, name: str) -> None:
-    """Warn of labels that differ only by case, surrounding spaces or Unicode form."""
+    """Warn of labels that have the same `appearance`."""
     if levels.dtype.kind not in "OU":
         return
     seen: dict[str, str] = {}
-    for label in levels:
+    for label in levels.tolist():
         if isinstance(label, str):
-            first = seen.setdefault(unicodedata.normalize("NFC", label).strip().casefold(), label)
+            first = seen.setdefault(appearance(label), label)
             if first != label:
                 warn(
                     f"The labels {quote(first)} and {quote(label)} of {name} differ only by case, "
-                    "surrounding spaces or encoding, and are treated as different. If they are "
-                    "the same, clean them first."
+                    "spaces, width, invisible characters or encoding, and are treated as "
+                    "different. If they are the same, clean them first."
                 )
                 return
+
+
+def _split(label: Any, number: re.Pattern[str]) -> list[Any]:
+    """Return a label as words and numbers in turn: "V10b" gives "V", 10.0, "b"."""
+    pieces: list[Any] = number.split(str(label))
+    pieces[1::2] = map(float, pieces[1::2])
+    return pieces
+
+
+def natural_order(labels: Sequence[Any] | Array) -> Array:
+    """Return the order that sorts text with its numbers by value: "V2" before "V10"."""
+    keys = [_split(label, _NUMBERS[0]) for label in labels]
+    return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
+
+
+def _inversion(labels: Sequence[Any] | Array, number: re.Pattern[str]) -> tuple[Any, Any] | None:
+    """Return two labels that differ only in their numbers, and have the larger first."""
+    series: dict[tuple[str, ...], list[tuple[list[float], Any]]] = {}
+    for label in labels:
+        pieces = _split(label, number)
+        series.setdefault(tuple(pieces[::2]), []).append((pieces[1::2], label))
+    pairs = (pair for members in series.values() for pair in pairwise(members))
+    return next(((first[1], second[1]) for first, second in pairs if first[0] > second[0]), None)
+
+
+def warn_if_misordered(labels: Sequence[Any] | Array, consequence: str) -> None:
+    """Warn of numbered labels that are out of natural order, however they are read."""
+    usual, *others = _NUMBERS
+    pair = _inversion(labels, usual)
+    if pair and all(_inversion(labels, number) for number in others):
+        warn(
+            f"The numbered labels are not in natural order: {quote(pair[0])} comes before "
+            f"{quote(pair[1])}. {consequence}"
+        )

@@ -15,22 +15,25 @@ from .alerts import quote
 from .groups import Grouped, concatenate, population, read_groups
 from .labels import encode
 from .names import align, in_order, read_vector
-from .table import (
-    Names,
-    as_numbers,
-    as_table,
-    check_distinct,
-    header,
-    is_dask,
-    names_of,
-)
+from .numbers import DROP_OR_IMPUTE, as_numbers
+from .parameters import check_columns
+from .table import Names, as_table, check_distinct, header, is_dask, names_of, own_labels
+
+# The two triangles of a typed matrix may differ by this much, relative to its correlations:
+# the rounding of single precision, or of seven printed digits.
+ASYMMETRY = 1e-6
+# Rounding in double precision leaves the eigenvalues of a singular correlation matrix far
+# above minus this share of the largest.
+_NEGATIVITY = 1e-10
 
 
 def read_covariance(matrix: Any, subject: str, semidefinite: bool = True) -> tuple[Array, Names]:
-    """Return a symmetric matrix and its names. One triangle may be NaN."""
-    table = as_table(np.reshape(matrix, (1, 1)) if np.isscalar(matrix) else matrix, subject)
+    """Return a symmetric matrix, and a frame's labels. One triangle may be NaN."""
+    matrix = np.reshape(matrix, (1, 1)) if np.isscalar(matrix) else matrix
+    table = as_table(matrix, subject, allow_empty=False)
     check_distinct(table, subject)
-    names = names_of(table)
+    check_columns(table.shape[1])
+    names = tuple(table.columns.tolist()) if isinstance(table, pd.DataFrame) else None
     values = as_numbers(in_order(table, names, subject), subject)
     if values.shape[0] != values.shape[1]:
         raise ValueError(f"{subject} must be a square matrix, but has shape {values.shape}.")
@@ -47,7 +50,7 @@ def read_covariance(matrix: Any, subject: str, semidefinite: bool = True) -> tup
             "at least one triangle."
         )
     units = outer(standard_deviations(np.abs(values)))
-    lopsided = np.abs(values - values.T) > 1e-6 * np.maximum(units, np.abs(values))
+    lopsided = np.abs(values - values.T) > ASYMMETRY * np.maximum(units, np.abs(values))
     if lopsided.any():
         raise ValueError(
             f"{subject} is not symmetric at {entry(lopsided)}. Correct it, or give one triangle "
@@ -57,7 +60,7 @@ def read_covariance(matrix: Any, subject: str, semidefinite: bool = True) -> tup
     if semidefinite:
         eigenvalues = np.linalg.eigvalsh(correlation(values))
         hollow = (values.diagonal() <= 0) & values.any(axis=0)
-        if hollow.any() or eigenvalues[0] < -1e-10 * eigenvalues[-1]:
+        if hollow.any() or eigenvalues[0] < -_NEGATIVITY * eigenvalues[-1]:
             raise ValueError(
                 f"{subject} is not positive semidefinite (PSD): as a correlation matrix it has "
                 f"the eigenvalue {eigenvalues[0]:.3g}. Look for a typing error, or for rounding "
@@ -75,7 +78,16 @@ def read_covariances(matrices: Mapping[str, Any], semidefinite: bool = True) -> 
     orders = [align(own, names, len(values), subject) for subject, (values, own) in read.items()]
     return np.array(
         [each[0][np.ix_(o, o)] for each, o in zip(read.values(), orders, strict=True)]
-    ), names
+    ), _own(names)
+
+
+def _own(labels: Names) -> Names:
+    return None if labels is None else own_labels(pd.Index(labels, tupleize_cols=False))
+
+
+def _labelled(matrix: Array, names: Names) -> Any:
+    labels = None if names is None else pd.Index(names, tupleize_cols=False)
+    return matrix if labels is None else pd.DataFrame(matrix, labels, labels)
 
 
 def _common_names(variables: Mapping[str, tuple[int, Names]]) -> Names:
@@ -85,7 +97,8 @@ def _common_names(variables: Mapping[str, tuple[int, Names]]) -> Names:
             raise ValueError(
                 f"{subject} has {other} variables, but {first[0].lower()}{first[1:]} has {size}."
             )
-    return next((names for _, names in variables.values() if names is not None), None)
+    labelled = [names for _, names in variables.values() if names is not None]
+    return next(filter(_own, labelled), next(iter(labelled), None))
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -149,7 +162,7 @@ class Moments:
                 "n_samples": count,
                 "mean": vector,
                 "ddof": int(ddof),
-                "feature_names": names,
+                "feature_names": _own(names),
             }
         )
 
@@ -176,7 +189,8 @@ class Moments:
             The summary, with ``ddof=1``; a single row has ``ddof=0``.
         """
         table = X if is_dask(X) else as_table(X)
-        sample = read_groups(table, None, None, "Drop or impute those rows.").sample
+        check_distinct(header(table), "X")
+        sample = read_groups(table, None, None, DROP_OR_IMPUTE).sample
         return cls._from_scatter(
             sample.counts[0], sample.means[0], sample.scatter[0], names_of(header(table)), 1
         )
@@ -186,7 +200,7 @@ class Moments:
         cls, count: float, mean: Array, scatter: Array, names: Names, ddof: int
     ) -> Self:
         ddof = ddof if count > ddof else 0
-        return cls(pd.DataFrame(scatter / (count - ddof), columns=names), count, mean, ddof)
+        return cls(_labelled(scatter / (count - ddof), names), count, mean, ddof)
 
     @classmethod
     def from_correlation(
@@ -218,12 +232,12 @@ class Moments:
             The summary.
         """
         matrix, names = read_covariance(correlation, "The correlation")
-        if not np.allclose(matrix.diagonal(), 1, rtol=1e-6, atol=0):
+        if not np.allclose(matrix.diagonal(), 1, rtol=ASYMMETRY, atol=0):
             raise ValueError("The correlation must have ones on its diagonal.")
         deviations, names = read_vector(std, names, len(matrix), "std")
         if (deviations < 0).any():
             raise ValueError("std cannot be negative.")
-        return cls(pd.DataFrame(matrix * outer(deviations), columns=names), n_samples, mean, ddof)
+        return cls(_labelled(matrix * outer(deviations), names), n_samples, mean, ddof)
 
     def __add__(self, other: object) -> Self:
         """Return the summary of both sets of rows together."""
@@ -274,7 +288,8 @@ def read_summaries(summaries: Any, noun: str = "Group") -> tuple[Grouped, Names,
     )
     samples = []
     for subject, each in subjects.items():
-        order = align(each.feature_names, names, len(each.covariance), subject)
+        check_columns(p := len(each.covariance))
+        order = align(each.feature_names or range(p), names, p, subject)
         mean = np.zeros(len(order)) if each.mean is None else each.mean[order]
         scatter = each.covariance[np.ix_(order, order)] * (each.n_samples - each.ddof)
         dof = max(each.n_samples - max(each.ddof, 1), 0)

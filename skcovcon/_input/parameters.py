@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._core.outcome import Stopping
+from .._core.outcome import MAX_COLUMNS, Stopping, check_size
 
 
 def check_option(value: Any, name: str, options: tuple[Any, ...]) -> None:
@@ -17,7 +17,7 @@ def check_option(value: Any, name: str, options: tuple[Any, ...]) -> None:
 def is_position(value: Any, size: int, *, from_end: bool = False) -> bool:
     """Say whether a value is a valid position among `size` columns."""
     integer = isinstance(value, Integral) and not isinstance(value, bool)
-    return integer and -size * from_end <= int(value) < size
+    return integer and (-size if from_end else 0) <= int(value) < size
 
 
 def check_count(value: Any, name: str) -> int:
@@ -25,6 +25,11 @@ def check_count(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(f"{name} must be an integer of 1 or more, not {value!r}.")
     return int(value)
+
+
+def check_columns(count: int) -> None:
+    """Refuse too many columns, before any work is done on them."""
+    check_size(count, MAX_COLUMNS, "columns", "Use fewer columns.")
 
 
 def check_confidence(level: Any) -> float:

@@ -15,12 +15,13 @@ from .._core.mixed.regression import center
 from .._core.outcome import Stopping
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
-from .._input.design import checked_design, read_design
-from .._input.formula import RESIDUAL, design_frame, parse_formula
-from .._input.mean_squares import read_mean_squares
+from .._input.designs.design import read_design
+from .._input.designs.mean_squares import read_mean_squares
+from .._input.designs.terms import RESIDUAL
 from .._input.parameters import check_option
-from .._input.table import as_table, header, register, require_target
-from .components_fit import ComponentsFit, DesignData, fit_design
+from .._input.table import as_table, register, require_target
+from .components_data import DesignData
+from .components_fit import ComponentsFit, fit_design
 
 
 class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
@@ -37,9 +38,10 @@ class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
         takes all interactions. A list such as ``["block", "block:gen"]`` may use any
         column. A shorthand drops a last term that equals the residual. Unnamed columns
         are "f0", "f1", ...
-    fixed : list of str, default=None
-        Columns of y that are fixed effects. Numbers are covariates; anything else is a
-        factor, coded against its first sorted level. There is always an intercept.
+    fixed : str or list of str, default=None
+        The fixed effects, beside an intercept: the right-hand side of a formula in the
+        columns of y, such as ``"age + sex * C(year)"``. In a list of columns, numbers are
+        covariates, and anything else is a factor coded against its first sorted level.
     method : {"reml", "ml"}, default="reml"
         The likelihood.
     tol : float, default=1e-9
@@ -102,7 +104,7 @@ class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
         self,
         terms: str | Sequence[str] = "crossed",
         *,
-        fixed: Sequence[str | int] | None = None,
+        fixed: Sequence[str | int] | str | None = None,
         method: str = "reml",
         tol: float = 1e-9,
         max_iter: int = 2000,
@@ -135,13 +137,10 @@ class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
             check_option(self.method, "method", ("reml", "ml"))
             require_target(self, y, "the factors of the design")
             table = register(self, X, reset=True)
-            formula = parse_formula(design_frame(header(y)), self.terms, self.fixed)
-            design, formula = checked_design(
-                read_design(table, y, formula), formula, isinstance(self.terms, str)
-            )
+            design = read_design(table, y, self.n_features_in_, self.terms, self.fixed)
             cells, centers = center(design.cells)
-            design, terms = design._replace(cells=cells), [*formula.terms, RESIDUAL]
-            self._solve(DesignData(self._labels, terms, design, formula, centers), stopping)
+            design, terms = design._replace(cells=cells), [*design.members, RESIDUAL]
+            self._solve(DesignData(self._labels, terms, design, centers), stopping)
         return self
 
     def fit_mean_squares(
@@ -210,8 +209,7 @@ class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
         """
         fit, table = fit_of(self), register(self, X, reset=False)
         require_target(self, y, "the factors of the design")
-        design, formula = fit.data.of_rows("score")
-        cells = read_design(table, y, formula, sample_weight, design.levels).cells
+        cells = fit.data.of_rows("score").read(table, y, sample_weight).cells
         cells = cells.transformed(np.vstack([-self.coef_.T, np.eye(self.n_features_in_)]))
         data = Elimination(cells._replace(means=cells.means - self.location_), 0)
         deviance = data.evaluate(fit.components, restricted=False).deviance

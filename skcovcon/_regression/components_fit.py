@@ -12,73 +12,20 @@ from sklearn.utils import Bunch
 from .._core.equations import Equations
 from .._core.linalg import Array, diagonal
 from .._core.mixed.components import error_directions, fit_components
-from .._core.mixed.data import MixedData
-from .._core.mixed.elimination import Elimination, Solution, arrange
-from .._core.mixed.regression import Regression, center
-from .._core.mixed.strata import Strata
+from .._core.mixed.elimination import Elimination, Solution
+from .._core.mixed.regression import Regression
 from .._core.outcome import NoMaximumError, Stopping
-from .._core.reduction import Cells, level_sums, reduce_cells
 from .._inference.calibration import Hypothesis
 from .._inference.delta import mixtures
 from .._inference.estimates import Estimates, axis_labels
-from .._inference.fingerprint import OTHER_ROWS, regression_fingerprint, same_statistics
+from .._inference.fingerprint import regression_fingerprint
 from .._inference.fit import Description, Record
 from .._inference.resampling import Simulator
 from .._input.alerts import listing, quote, warn
-from .._input.design import Design, check_not_confounded, read_design_rows
+from .._input.designs.design import check_not_confounded
 from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear
-from .._input.formula import Formula
-from .._input.table import Names, Table
+from .components_data import DesignData
 from .components_tests import ComponentTest
-
-
-@dataclass(frozen=True)
-class DesignData:
-    """The centred cells of a design with their `centers`, or else a table of mean squares."""
-
-    names: Names
-    terms: list[str]  # The residual is last.
-    design: Design | None = None
-    formula: Formula | None = None
-    centers: Array | None = None
-    strata: Strata | None = None
-
-    @property
-    def predictors(self) -> list[str]:
-        """The names of the fixed effects, but for the intercept."""
-        return [] if self.design is None else self.design.predictors
-
-    def regression(self) -> Regression[MixedData]:
-        """Return the data as the solvers take them."""
-        if self.strata is not None:
-            return Regression(self.strata, np.zeros(self.strata.roots.shape[-1] - 1))
-        cells = self.of_rows("A fit")[0].cells
-        return Regression(arrange(cells, 1 + len(self.predictors)), self.centers)
-
-    def of_rows(self, purpose: str) -> tuple[Design, Formula]:
-        """Return what only a fit to rows has."""
-        if self.design is None or self.formula is None:
-            raise ValueError(f"{purpose} needs a fit to rows; mean squares hold no design or mean.")
-        return self.design, self.formula
-
-    def rows_again(self, X: Table, y: Any) -> tuple[Array, Array]:
-        """Return the training rows and their levels, after checking that they are the same."""
-        design, formula = self.of_rows("calibration='robust'")
-        values, codes = read_design_rows(X, y, formula, design.levels)
-        fitted = _by_term(design.cells, np.asarray(self.centers))
-        if not same_statistics(fitted, _by_term(*center(reduce_cells(values, codes)))):
-            raise ValueError(OTHER_ROWS)
-        return values, codes
-
-
-def _by_term(cells: Cells, centers: Array) -> tuple[float, Array, Array]:
-    """Return the size, the means, and the scatter in all and between each term's levels."""
-    roots = [cells.root()]
-    for codes in cells.codes.T:
-        sizes = np.bincount(codes, cells.counts)
-        totals = level_sums(codes, cells.means, cells.counts, len(sizes))
-        roots.append(totals / np.sqrt(sizes)[:, None])
-    return cells.counts.sum(), centers, np.array([(each.T @ each)[1:, 1:] for each in roots])
 
 
 @dataclass(frozen=True)
@@ -166,10 +113,10 @@ class ComponentsFit:
     def random_effects(self, term: str) -> pd.DataFrame:
         """Return the best linear unbiased predictions of a term's effects."""
         position = self.position(term, random=True)
-        design, formula = self.data.of_rows("random_effects")
+        design = self.data.of_rows("random_effects")
         regression = Regression(Elimination(design.cells, len(self.coefficients)), None)
         effects = Solution(regression.data, self.components, restricted=False).effects(position)
-        factors, codes = formula.terms[term], design.members[term].T
+        factors, codes = design.random.terms[term], design.members[term].T
         labels = [design.levels[name][at] for name, at in zip(factors, codes, strict=True)]
         index = pd.MultiIndex.from_arrays(labels, names=factors)
         return pd.DataFrame(
@@ -213,8 +160,8 @@ class ComponentsFit:
         """Return the model in words, with its levels and any deficient ranks."""
         data, p = self.data, self.components.shape[-1]
         title = f"variance components of {' + '.join(map(str, data.terms))}"
-        if data.formula is not None and data.predictors:
-            title += f", with fixed effects of {', '.join(data.formula.fixed)}"
+        if data.predictors:
+            title += f", with fixed effects of {', '.join(data.coding.terms)}"
         sizes = {"Responses": str(p)}
         if data.design is not None:
             members = data.design.members.items()

@@ -18,28 +18,27 @@ from .._core.reduction import Cells, reduce_cells
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
 from .._input.alerts import warn
-from .._input.clusters import (
+from .._input.designs.clusters import (
     CLUSTER,
     ClusteredRows,
     cluster_position,
-    feature_positions,
     read_clusters,
-    read_predictors,
     too_large_cluster,
 )
 from .._input.labels import encode, positions, warn_of_lookalikes
+from .._input.numbers import read_weights
 from .._input.parameters import check_option
+from .._input.partitions import NO_ROWS
+from .._input.predictors.plan import plan_predictors
 from .._input.table import (
     as_table,
-    as_weights,
     check_distinct,
-    companion,
-    finite_numbers,
     header,
     is_one_dimensional,
     names_of,
     register,
     require_target,
+    select_rows,
 )
 from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_fit import ClusterFit, fit_clusters
@@ -56,6 +55,10 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
     cluster : str or int, default=None
         The column of X that holds the cluster id, and is then no predictor. The ids can
         also be passed to `fit` as `groups`. With neither, all rows form one cluster.
+    formula : str, default=None
+        The predictors, as the right-hand side of a formula in the columns of X, such as
+        ``"age + arm * C(visit)"``; other columns are ignored. With None, each column is a
+        main effect. Numbers are covariates; text and categoricals are factors.
     method : {"ml", "reml", "ols"}, default="ml"
         The true maximum of the likelihood or of the restricted likelihood, or Opheim and
         Roy's closed form: least squares, then the covariances of its residuals.
@@ -72,6 +75,8 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
     ----------
     coef_ : ndarray of shape (q, r), or (r,) for a one-dimensional y
         The slopes; of minimum norm if the predictors are collinear.
+    coef_names_ : ndarray of shape (r,)
+        Their names, such as "age" or "arm[treated]".
     intercept_ : ndarray of shape (q,), or float
         The intercepts.
     covariance_ : ndarray of shape (q, q)
@@ -122,6 +127,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
         self,
         cluster: str | int | None = None,
         *,
+        formula: str | None = None,
         method: str = "ml",
         fit_intercept: bool = True,
         tol: float = 1e-8,
@@ -129,6 +135,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
         verbose: bool = False,
     ) -> None:
         self.cluster = cluster
+        self.formula = formula
         self.method = method
         self.fit_intercept = fit_intercept
         self.tol = tol
@@ -163,13 +170,21 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
             if not responses.shape[1]:
                 raise ValueError("y has no columns.")
             position = cluster_position(self.cluster, self._columns)
-            levels, cells = read_clusters(table, y, groups, position)
+            labels = list(self._labels or (f"x{each}" for each in range(self.n_features_in_)))
+            plan = plan_predictors(
+                labels,
+                self.formula,
+                intercept=bool(self.fit_intercept),
+                exclude=[] if position is None else [labels[position]],
+            )
+            coding, (levels, cells) = read_clusters(
+                table, y, groups, labels, position, plan, responses.shape[1]
+            )
             warn_of_lookalikes(levels[CLUSTER], "the cluster id")
             data = ClusterData.of(
                 cells,
-                responses.shape[1],
-                bool(self.fit_intercept),
-                names=self._labels,
+                coding,
+                columns=labels,
                 position=position,
                 responses=names_of(responses),
                 flat=is_one_dimensional(y),
@@ -178,6 +193,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
             self._hold(fit)
             named = fit.named(fit.coefficients.copy(), fit.components.copy())
             self.intercept_, self.coef_ = named.intercept, named.coef
+            self.coef_names_ = np.fromiter(coding.names, object)
             self.covariance_, self.cross_covariance_ = named.covariance, named.cross_covariance
             self.within_covariance_ = named.within_covariance
             if data.single:
@@ -218,7 +234,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
             The predictions.
         """
         data, table = fit_of(self).data, as_table(register(self, X, reset=False))
-        return self._shaped(self._means(read_predictors(table, data.position)))
+        return self._shaped(self._means(data.design(table)))
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Return the R² of `predict`, averaged over the responses.
@@ -239,10 +255,13 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
         """
         from sklearn.metrics import r2_score  # Slow to import, and needed only here.
 
-        predicted, table = self.predict(X), as_table(X)
+        data, table = fit_of(self).data, as_table(register(self, X, reset=False))
         require_target(self, y, "the responses")
-        responses = self._fit.data.in_fitted_order(finite_numbers(companion(table, y, "y"), "y"), y)
-        weights = as_weights(sample_weight, table)
+        weights, kept = read_weights(sample_weight, table)
+        responses = data.read_responses(table, y, kept)
+        if not len(responses):
+            raise ValueError(NO_ROWS)
+        predicted = self._means(data.design(select_rows(table, kept)))
         return float(r2_score(responses, predicted, sample_weight=weights))
 
     def predict_conditional(
@@ -277,18 +296,17 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
         if fit.data.single:
             raise ValueError(f"There is no conditional prediction, because {ONE_CLUSTER}.")
         levels, cells = self._residual_cells(X_observed, y_observed, groups_observed)
-        predictors, _, clusters = self._read(
-            X, np.zeros((len(as_table(X)), fit.data.n_responses)), groups
-        )
-        wanted, codes = encode(clusters, CLUSTER)
-        if isinstance(wanted[0], str) != isinstance(levels[0], str):
+        table = as_table(register(self, X, reset=False))
+        predictors = fit.data.design(table)
+        wanted, codes = encode(fit.data.clusters(table, groups), CLUSTER)
+        if len(wanted) and isinstance(wanted[0], str) != isinstance(levels[0], str):
             raise ValueError(
                 "The cluster ids are text in one set of sites but not in the other. Use one type."
             )
         known = positions(wanted, levels)[codes]
         try:
             shifts = conditional_shifts(
-                cells.means[known], cells.counts[known] * (known >= 0), fit.components
+                cells.means[known], np.where(known < 0, 0, cells.counts[known]), fit.components
             )
         except np.linalg.LinAlgError:
             raise too_large_cluster() from None
@@ -368,7 +386,8 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
         Parameters
         ----------
         features : list of str or int, default=None
-            Names or positions of columns of X. None means all predictors.
+            Names or positions of columns of X, each with every term that it enters; or names
+            of terms or coefficients. None means all predictors.
         statistic : {"lr", "wald", "score"}, default="lr"
             The likelihood ratio and the score refit by ML, whatever the `method`.
         calibration : {"auto", "exact", "bootstrap", "chi2", "robust"}, default="auto"
@@ -391,7 +410,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
             With ``statistic``, ``df``, ``pvalue`` and the ``calibration`` that was used.
         """
         data = fit_of(self).data
-        tested = feature_positions(features, list(data.predictors), list(data.variables))
+        tested = data.coding.positions(features, data.columns)
         request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
         return self._test(tested, request, y, groups)
 

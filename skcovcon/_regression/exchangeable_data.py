@@ -10,12 +10,14 @@ from .._core.linalg import Array
 from .._core.mixed.regression import Regression, center
 from .._core.mixed.strata import Strata
 from .._core.reduction import Cells, reduce_cells
-from .._inference.estimates import axis_labels
 from .._inference.fingerprint import OTHER_ROWS, same_statistics
-from .._input.clusters import CLUSTER, ClusteredRows, clustered_rows
+from .._input.designs.clusters import CLUSTER, ClusteredRows, read_cluster_ids
 from .._input.labels import encode
 from .._input.names import align
-from .._input.table import Names, Table, header, names_of
+from .._input.numbers import finite_numbers
+from .._input.partitions import NO_ROWS
+from .._input.predictors.coding import Coding
+from .._input.table import Column, Names, Table, column_labels, columns_of, companion, select_rows
 
 ONE_CLUSTER = (
     "all rows form one cluster (Arnold's model), so the covariance between clusters, and "
@@ -32,17 +34,17 @@ class ClusterData:
     sizes: tuple[int, float, float]  # The number of clusters, and their least and most rows.
     n_rows: float
     scatter: Array  # Of the responses, about their mean.
-    intercept: bool
-    names: Names = None
+    coding: Coding
+    columns: list[Any]  # The labels of the columns of X.
     position: int | None = None  # Of the cluster id among the columns of X.
     responses: Names = None
     flat: bool = False  # Whether y had one dimension.
 
     @classmethod
-    def of(cls, cells: Cells, n_responses: int, intercept: bool, **layout: Any) -> Self:
+    def of(cls, cells: Cells, coding: Coding, **layout: Any) -> Self:
         """Rotate a cell for each cluster into strata."""
         centered, centers = center(cells)
-        r = len(centers) - n_responses
+        r, intercept = coding.width, coding.intercept
         if len(cells.counts) == 1:  # Only the contrasts of its rows have a covariance to estimate.
             strata = Strata.within(cells, r)
         else:
@@ -50,7 +52,7 @@ class ClusterData:
         sizes = len(cells.counts), float(cells.counts.min()), float(cells.counts.max())
         totals = centered.root()[1:, r + 1 :]
         n_rows = float(cells.counts.sum())
-        return cls(strata, centers, sizes, n_rows, totals.T @ totals, intercept, **layout)
+        return cls(strata, centers, sizes, n_rows, totals.T @ totals, coding, **layout)
 
     @property
     def single(self) -> bool:
@@ -68,33 +70,43 @@ class ClusterData:
         return len(self.centers) - self.n_responses
 
     @property
-    def variables(self) -> pd.Index:
-        """The labels of the columns of X."""
-        n_columns = self.n_predictors if self.position is None else self.n_predictors + 1
-        return axis_labels(self.names, n_columns, "x")
+    def intercept(self) -> bool:
+        """Whether there is an intercept."""
+        return self.coding.intercept
 
     @property
     def predictors(self) -> pd.Index:
-        """The labels of the predictors."""
-        return self.variables if self.position is None else self.variables.delete(self.position)
+        """The names of the coefficients, but for the intercept."""
+        return pd.Index(self.coding.names)
 
     def regression(self) -> Regression[Strata]:
         """Return the data as the solvers take them."""
         return Regression(self.strata, self.centers if self.intercept and not self.single else None)
 
-    def read(self, X: Table, y: Any, groups: Any) -> ClusteredRows:
-        """Read further rows, with named responses in the fitted order."""
+    def design(self, X: Table) -> Array:
+        """Return the predictors of further rows."""
+        return self.coding.rows(columns_of(X, self.columns, self.coding.columns), len(X))
+
+    def clusters(self, X: Table, groups: Any) -> Column:
+        """Return the cluster ids of further rows."""
         if not self.single and self.position is None and groups is None:
             raise ValueError("The model was fitted with groups=, so pass the cluster ids here too.")
-        rows = clustered_rows(X, y, groups, self.position)
-        return rows._replace(responses=self.in_fitted_order(rows.responses, y))
+        return read_cluster_ids(X, groups, self.position)
 
-    def in_fitted_order(self, responses: Array, y: Any) -> Array:
-        """Reorder the `responses` that were read from y."""
-        q = self.n_responses
-        if responses.shape[1] != q:
-            raise ValueError(f"y has {responses.shape[1]} columns, but had {q} in fitting.")
-        return responses[:, align(names_of(header(y)) if q > 1 else None, self.responses, q, "y")]
+    def read_responses(self, X: Table, y: Any, kept: Array | None = None) -> Array:
+        """Return the responses of further rows, named ones in the fitted order."""
+        table, q = companion(X, y, "y"), self.n_responses
+        if table.shape[1] != q:
+            raise ValueError(f"y has {table.shape[1]} columns, but had {q} in fitting.")
+        names = column_labels(table) if isinstance(table, pd.DataFrame) and q > 1 else None
+        order = align(names, self.responses or range(q), q, "y")
+        return finite_numbers(select_rows(table, kept), "y")[:, order]
+
+    def read(self, X: Table, y: Any, groups: Any) -> ClusteredRows:
+        """Read further rows."""
+        if not len(X):
+            raise ValueError(NO_ROWS)
+        return ClusteredRows(self.design(X), self.read_responses(X, y), self.clusters(X, groups))
 
     def statistics(self) -> tuple[Array, Array, Array]:
         """Return the sufficient statistics, which do not depend on the clusters' labels."""
@@ -106,7 +118,7 @@ class ClusterData:
         if self.single:
             raise ValueError(f"Robust inference compares clusters, but {ONE_CLUSTER}.")
         values, codes = np.hstack(rows[:2]), encode(rows.clusters, CLUSTER).codes
-        again = self.of(reduce_cells(values, codes[:, None]), self.n_responses, self.intercept)
+        again = self.of(reduce_cells(values, codes[:, None]), self.coding, columns=self.columns)
         if not same_statistics(self.statistics(), again.statistics()):
             raise ValueError(OTHER_ROWS)
         return self.regression().standardized(values), codes

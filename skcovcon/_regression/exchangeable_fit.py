@@ -22,7 +22,7 @@ from .._inference.fingerprint import regression_fingerprint
 from .._inference.fit import Description, Record
 from .._inference.resampling import Simulator
 from .._input.alerts import listing, warn
-from .._input.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
+from .._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
 from .._input.diagnosis import warn_if_collinear
 from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_tests import CoefficientTest, sandwich_covariance

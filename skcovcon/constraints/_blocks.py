@@ -227,6 +227,7 @@ class Kronecker(NamedConstraint):
         valid = len(sizes) == 2 and sizes.dtype.kind in "iu" and sizes.min() > 0
         if not valid or sizes.prod() != context.p:
             raise ValueError(f"shape must be two integers whose product is n_features={context.p}")
+        context.reliance.add("positions")
         a, b = (int(each) for each in sizes)
         slow, fast = np.divmod(np.arange(context.p), b)
 

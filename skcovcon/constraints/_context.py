@@ -1,7 +1,7 @@
 """The data that a constraint is applied to, and the tools for stating its meaning."""
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Integral
 from typing import Any
@@ -14,9 +14,10 @@ from .._core.constrained.structures import FIXED
 from .._core.equations import Equations
 from .._core.gaussian import Sample
 from .._core.linalg import Array, Cholesky
-from .._input.alerts import warn
-from .._input.names import in_order
+from .._input.labels import warn_if_misordered
+from .._input.names import find_column, in_order, positions_of
 from .._input.parameters import is_position
+from .._input.table import names_of
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,8 @@ class Context:
     sample: Sample
     names: Sequence[Any] | None
     grouped: bool
+    # How the constraints have relied on the order of the columns: by "lags" or by "positions".
+    reliance: set[str] = field(default_factory=set)
 
     @property
     def space(self) -> Space:
@@ -44,7 +47,21 @@ class Context:
 
     def lags(self) -> Array:
         """Return each entry's distance from the diagonal."""
+        self.reliance.add("lags")
         return np.asarray(np.abs(np.subtract.outer(np.arange(self.p), np.arange(self.p))))
+
+    def off_diagonal(self) -> Array:
+        """Mark the entries that are not variances."""
+        return ~np.eye(self.p, dtype=bool)
+
+    def warn_if_misordered(self) -> None:
+        """Warn if the constraints relied on an order of numbered columns that looks accidental."""
+        names = self.names or ()
+        # Whoever gives positions has seen the order, unless the names were merely sorted as text.
+        if "lags" in self.reliance or (self.reliance and list(names) == sorted(names, key=str)):
+            warn_if_misordered(
+                names, "The constraint follows the columns' order; reorder them if that is wrong."
+            )
 
     def pairs(self) -> Array:
         """Return (p, p) labels that are distinct but for symmetry."""
@@ -69,20 +86,15 @@ class Context:
 
     @cached_property
     def _positions(self) -> dict[Any, int]:
-        return {name: position for position, name in enumerate(self.names or ())}
+        return positions_of(self.names)
 
     def position(self, variable: Any) -> int:
         """Return the position of a variable. An integer is a position if it can be one."""
-        named = self._positions.get(variable) if isinstance(variable, Hashable) else None
+        position = find_column(variable, self._positions, self.p)
         if is_position(variable, self.p):
-            if named not in (None, variable):
-                warn(
-                    f"{variable} is taken as a position, although it also labels the column at "
-                    f"position {named}. To use labels, make them text: X.rename(columns=str)."
-                )
-            return int(variable)
-        if named is not None:
-            return named
+            self.reliance.add("positions")
+        if position is not None:
+            return position
         if isinstance(variable, Integral):
             raise ValueError(f"position {variable} is out of range for n_features={self.p}")
         if self.names is None:
@@ -94,7 +106,9 @@ class Context:
 
     def square(self, matrix: Any, dtype: type) -> Array:
         """Return a (p, p) array, aligning a frame that is labelled by column names."""
-        matrix = in_order(matrix, self.names, "its matrix")
+        matrix = in_order(matrix, self.names, "The constraint's matrix")
+        if names_of(matrix) is None:
+            self.reliance.add("positions")
         array: Array = np.asarray(matrix, dtype=dtype)
         if array.shape != (self.p, self.p):
             raise ValueError(

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from .._core.constrained.model import Restriction
 from .._core.constrained.structures import FIXED, Span
 from .._core.linalg import Array, symmetrize
+from .._input.table import to_pandas
 from ._base import NamedConstraint
 from ._context import Context
 
@@ -50,6 +51,8 @@ class Banded(ZeroPattern):
     def _zeros(self, context: Context) -> Array:
         if not isinstance(self.bandwidth, Integral) or self.bandwidth < 0:
             raise ValueError(f"bandwidth must be an integer of 0 or more, not {self.bandwidth!r}")
+        if self.bandwidth == 0:
+            return context.off_diagonal()
         return np.asarray(context.lags() > self.bandwidth)
 
 
@@ -78,6 +81,9 @@ class Zeros(ZeroPattern):
     def _zeros(self, context: Context) -> Array:
         pairs: Any = list(self.pairs) if isinstance(self.pairs, set | frozenset) else self.pairs
         listed = pairs if isinstance(pairs, np.ndarray) else np.asarray(pairs, dtype=object)
+        if listed.ndim == 3:  # The labels of a MultiIndex are themselves tuples.
+            labels = (tuple(each) for pair in listed for each in pair)
+            listed = np.fromiter(labels, object).reshape(listed.shape[:2])
         if listed.size and isinstance(listed.flat[0], bool | np.bool_):
             zeros = context.square(pairs, bool)
         elif listed.size and (listed.ndim != 2 or listed.shape[1] != 2):
@@ -126,7 +132,7 @@ class Pattern(NamedConstraint):
             raise ValueError(f"its matrix is not symmetric at ({row}, {column})")
         labels, values = context.pairs().copy(), np.zeros(entries.shape)
         leaders: dict[str, int] = {}
-        _check_strings(self.labels, entries)
+        _check_strings(to_pandas(self.labels), entries)
         for row, column in np.argwhere(given | given.T):
             entry = entries[row, column]
             if isinstance(entry, str):

@@ -99,7 +99,7 @@ class EqualCorrelations(NamedConstraint):
     across_groups = True
 
     def _restrict(self, context: Context) -> Restriction:
-        above = np.triu(context.lags() > 0)
+        above = np.triu(context.off_diagonal())
 
         def differences(means: Array, covariances: Array) -> Array:
             scaled = correlations(covariances)[..., above]

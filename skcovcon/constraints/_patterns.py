@@ -1,6 +1,9 @@
 """Patterns that follow from the order of the variables alone."""
 
+from collections.abc import Mapping
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.constrained.model import Restriction
@@ -60,7 +63,7 @@ class Diagonal(NamedConstraint):
 
     def _restrict(self, context: Context) -> Restriction:
         return self._ties(
-            context.in_each_group(np.where(context.lags() == 0, np.arange(context.p), FIXED))
+            context.in_each_group(np.where(context.off_diagonal(), FIXED, np.arange(context.p)))
         )
 
 
@@ -78,7 +81,7 @@ class Spherical(NamedConstraint):
     """
 
     def _restrict(self, context: Context) -> Restriction:
-        return self._ties(context.in_each_group(np.where(context.lags() == 0, 0, FIXED)))
+        return self._ties(context.in_each_group(np.where(context.off_diagonal(), FIXED, 0)))
 
 
 class Circular(NamedConstraint):
@@ -143,7 +146,7 @@ class CompoundSymmetry(_ByLag):
     """
 
     def _restrict(self, context: Context) -> Restriction:
-        return self._tie_by(np.minimum(context.lags(), 1), context)
+        return self._tie_by(context.off_diagonal().astype(int), context)
 
 
 class Toeplitz(_ByLag):
@@ -198,7 +201,9 @@ class AR1(NamedConstraint):
     def _lags(self, context: Context) -> Array:
         if self.times is None:
             return context.lags().astype(float)
-        times = read_vector(self.times, context.names, context.p, "times")[0]
+        times = read_vector(self.times, context.names or range(context.p), context.p, "times")[0]
+        if not isinstance(self.times, Mapping | pd.Series) and (np.diff(times) > 0).all():
+            context.reliance.add("lags")
         smallest = np.diff(np.sort(times)).min(initial=np.inf)
         if smallest == 0:
             raise ValueError("times must be distinct")

@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.linalg import Array, square_root
-from .._input.formula import RESIDUAL
+from .._input.designs.terms import RESIDUAL
 from .._input.moments import read_covariance
 
 

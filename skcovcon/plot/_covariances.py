@@ -9,7 +9,8 @@ import pandas as pd
 from .._core.linalg import Array, correlation, square_root
 from .._covariance.fits.constrained import CovarianceFit
 from .._input.labels import lookup
-from .._input.parameters import check_confidence, is_position
+from .._input.names import find_column, positions_of
+from .._input.parameters import check_confidence
 from ._canvas import add_legend, checked_fit, get_axes, set_ticks
 
 
@@ -170,10 +171,10 @@ class EllipseDisplay:
         """
         fit = checked_fit(estimator, CovarianceFit, "ConstrainedCovariance or estimator of groups")
         names = list(fit.data.variables)
-        wanted = [names[int(each)] if is_position(each, len(names)) else each for each in variables]
-        if len(set(wanted)) != 2 or not set(wanted) <= set(names):
+        found = [find_column(each, positions_of(names), len(names)) for each in variables]
+        pair = [each for each in found if each is not None]
+        if not len(found) == len(set(pair)) == 2:
             raise ValueError(f"variables must be two of {names}, not {variables!r}.")
-        pair = [names.index(each) for each in wanted]
         angles = np.linspace(0, 2 * np.pi, 201)
         radius = np.sqrt(-2 * np.log1p(-check_confidence(confidence_level)))
         circle = radius * np.column_stack([np.cos(angles), np.sin(angles)])
@@ -182,7 +183,7 @@ class EllipseDisplay:
             for means, covariances in (fit.unrestricted(), (fit.means, fit.covariances))
         )
         groups = ["all rows"] if fit.data.classes is None else list(fit.data.classes)
-        return cls(free, constrained, groups, wanted).plot(ax=ax)
+        return cls(free, constrained, groups, [names[each] for each in pair]).plot(ax=ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""

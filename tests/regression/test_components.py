@@ -211,7 +211,7 @@ def test_score_weights_repeat_rows():
         ({"c": lambda y: y.index}, {"terms": ["a", "c"]}, "term 'c' has only singleton levels"),
         ({"c": lambda y: y["a"] + 7}, {}, "'a' and 'c'.*same partition"),
         (
-            {"c": lambda y: y["a"].astype(str)},
+            {"c": lambda y: y["a"].astype("category")},
             {"fixed": ["c"]},
             "same partition as the random term 'a'",
         ),
@@ -244,5 +244,5 @@ def test_an_unseen_level_of_a_fixed_factor_is_refused():
     X, y, terms = simulate(0, "nested")
     model = LownerOrderedREML(terms, fixed=["sex"]).fit(X, y)
     assert list(model.coef_names_) == ["sex[m]", "sex[x]"]
-    with pytest.raises(ValueError, match="'sex' has the unknown label 'q'"):
+    with pytest.raises(ValueError, match="'sex' of y has the unknown label 'q'"):
         model.score(X, y.replace("x", "q"))

@@ -46,7 +46,7 @@ def test_variance_components(reference, dataset, name, file, terms, fixed, toler
     case, table = reference[name], dataset(file)
     responses = table[case["responses"]] / (1000 if name == "wheat" else 1)
     model = LownerOrderedREML(terms, fixed=fixed).fit(
-        responses, table.astype(dict.fromkeys(fixed, str))
+        responses, table.astype(dict.fromkeys(fixed, "category"))
     )
     check_components(model, case, **tolerance)
     assert model.log_likelihood_ == pytest.approx(case["log_likelihood"], abs=1e-6)

@@ -26,10 +26,13 @@ from .data import GroupData
 _FITTED_EXACTLY = 1e-6
 
 
-def model_of(constraints: list[Constraint], data: GroupData) -> Model:
-    """Apply constraints to the data."""
+def model_of(constraints: list[Constraint], data: GroupData, *, check: bool = False) -> Model:
+    """Apply constraints to the data; with `check`, warn if its columns seem out of order."""
     context = Context(data.sample, data.names, grouped=data.classes is not None)
-    return build_model(constraints, context, data.centered)
+    model = build_model(constraints, context, data.centered)
+    if check:
+        context.warn_if_misordered()
+    return model
 
 
 @dataclass(frozen=True)
@@ -142,7 +145,7 @@ def fit_constrained(
 ) -> CovarianceFit:
     """Maximise the likelihood, or say in the user's terms why that is impossible."""
     members, sample = deepcopy(as_list(constraints)), data.sample
-    model = model_of(members, data)
+    model = model_of(members, data, check=True)
     for member, restriction in zip(members, model.restrictions, strict=False):
         if restriction.part == "mean" and sample.restricted:
             raise ValueError(

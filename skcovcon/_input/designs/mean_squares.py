@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from .._core.linalg import Array, square_root
-from .._core.mixed.strata import Strata
-from .alerts import quote
-from .formula import RESIDUAL
-from .moments import read_covariances
-from .table import Names
+from ..._core.linalg import Array, square_root
+from ..._core.mixed.strata import Strata
+from ..alerts import quote
+from ..moments import read_covariances
+from ..table import Names
+from .terms import RESIDUAL
 
 
 def read_mean_squares(

@@ -1,0 +1,125 @@
+"""Rows of a clustered regression: predictors, responses and a cluster id."""
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..._core.linalg import Array
+from ..._core.mixed.regression import Regression
+from ..._core.mixed.strata import Strata
+from ..alerts import listing
+from ..diagnosis import no_maximum, singularity, unexplained
+from ..names import positions_of
+from ..parameters import is_position
+from ..partitions import read_parts
+from ..predictors.coding import Coding
+from ..predictors.plan import Plan
+from ..table import Column, Table, columns_of, companion, companion_column, header, is_dask
+from .cells import DesignRows, LabelledCells, code_and_reduce, response_blocks
+
+CLUSTER = "The cluster id"
+
+
+class ClusteredRows(NamedTuple):
+    """Predictors (n, r), responses (n, q), and the column of cluster ids."""
+
+    predictors: Array
+    responses: Array
+    clusters: Column
+
+
+def cluster_position(cluster: Any, columns: list[Any], argument: str = "cluster") -> int | None:
+    """Return the position in X of the column that an argument names."""
+    if cluster is None:
+        return None
+    labelled = positions_of(columns).get(cluster) if isinstance(cluster, Hashable) else None
+    if is_position(cluster, len(columns), from_end=True):
+        if labelled not in (None, cluster % len(columns)):
+            raise ValueError(
+                f"{argument}={cluster} is both a position and the label of another column. Make "
+                "the labels text: X.rename(columns=str)."
+            )
+        return int(cluster) % len(columns)
+    if labelled is None:
+        raise ValueError(
+            f"{argument}={cluster!r} is not a column of X, which has the "
+            f"{listing('column', columns)}. In a Pipeline, keep the names with "
+            "set_output(transform='pandas'), or give a position."
+        )
+    return labelled
+
+
+def read_cluster_ids(X: Table, groups: Any, position: int | None) -> Column:
+    """Return the cluster id of each row; with none given, all rows share one."""
+    given = None if groups is None else companion_column(X, groups, "groups")
+    if position is None:
+        return np.zeros(len(X), dtype=int) if given is None else given
+    column = columns_of(X, range(X.shape[1]), [position])[position]
+    # A grouped splitter routes its groups to fit as well; agreeing ones do no harm.
+    if given is not None and not np.array_equal(pd.factorize(given)[0], pd.factorize(column)[0]):
+        raise ValueError(
+            "The cluster column and groups define different clusters. Give only one of them; "
+            "if groups is meant for the splitter alone, call set_fit_request(groups=False)."
+        )
+    return column
+
+
+def _design_rows(
+    X: Table, y: Any, groups: Any, labels: list[Any], predictors: list[Any], position: int | None
+) -> DesignRows:
+    responses = response_blocks(companion(X, y, "y"), "y")
+    clusters = {CLUSTER: read_cluster_ids(X, groups, position)}
+    return DesignRows(columns_of(X, labels, predictors), responses, clusters)
+
+
+def read_clusters(
+    X: Any, y: Any, groups: Any, labels: list[Any], position: int | None, plan: Plan, q: int
+) -> tuple[Coding, LabelledCells]:
+    """Code the predictors of X, whose columns go by `labels`, and reduce each cluster to a cell."""
+    read = partial(_design_rows, labels=labels, predictors=plan.columns, position=position)
+    parts = read_parts(read, X, y=y, groups=groups)
+    return code_and_reduce(plan, parts, header(X) if is_dask(X) else X, labels, q)
+
+
+def exact_fit_reason(regression: Regression[Strata], responses: list[Any]) -> str | None:
+    """Say why least squares leaves nothing to estimate errors from; refuse worse defects."""
+    data, q = regression.data, regression.n_responses
+    single = data.loadings.shape[1] == 1
+    if not single and data.loadings[:, 0].all():
+        raise ValueError(
+            "Every cluster has a single row (only singletons), so the covariance within clusters "
+            "cannot be estimated. Check the cluster id, or use an ordinary regression."
+        )
+    dof = data.n_rows if regression.centers is None else data.n_rows - 1
+    reason = singularity(regression.total_scatter(), dof, responses, " in y")
+    if reason and not (single and 0 < dof < q):
+        raise no_maximum(reason)
+    dof = data.n_rows - regression.rank
+    if (single or dof >= q) and unexplained(
+        regression, regression.residual_scatter(), dof, responses, ""
+    ):
+        return "the predictors fit the responses, or a combination of them, exactly"
+    if reason := unexplained(
+        regression, *data.pure_error(), responses, " within clusters, given the predictors"
+    ):
+        raise no_maximum(reason)
+    return None
+
+
+def too_few_clusters(n_clusters: int, q: int) -> ValueError:
+    """Return the error for a singular covariance of the cluster means."""
+    return no_maximum(
+        f"there are too few clusters ({n_clusters}) for {q} responses and these predictors, or "
+        "the responses' cluster means are collinear. Add clusters, or drop responses or predictors"
+    )
+
+
+def too_large_cluster() -> ValueError:
+    """Return the error for a cluster that the fitted negative correlation does not allow."""
+    return ValueError(
+        "A cluster is too large for the fitted model: the negative cross-covariance would leave "
+        "its covariance matrix indefinite."
+    )
