@@ -8,11 +8,18 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .linalg import EPSILON, Array
+from .linalg import EPSILON, Array, times
 
+# Points are differentiated in batches of at most this many numbers.
 _BATCH_ENTRIES = 2_000_000
+# Steps are powers of two, so that adding one to a large mean is exact.
 _COMPLEX_STEP = 2.0**-70
+# The cube root of the rounding error suits most functions, and comes first.
 _REAL_STEPS = 2.0 ** -np.array([17, 21, 25, 29, 33, 37, 13, 9, 5])
+# The relative error of central differences at their best step, and one that is good enough.
+_DIFFERENCE_PRECISION, _ENOUGH_PRECISION = 1e-10, 1e-8
+# A new function is tried at these two distances, to tell its slope from its curvature.
+_FAR, _NEAR = 1e-3, 2e-4
 
 
 class NotFiniteError(ValueError):
@@ -43,12 +50,16 @@ class Equations:
     @property
     def precision(self) -> float:
         """The relative accuracy of `slopes`."""
-        return EPSILON if self.analytic or self.jacobian else 1e-10
+        return EPSILON if self.analytic or self.jacobian else _DIFFERENCE_PRECISION
 
-    def values(self, point: Array) -> Array:
-        """Return the values at one point, and remember if any is not finite."""
+    def _at(self, points: Array) -> Array:
         with np.errstate(all="ignore"):
-            values: Array = self.function(point[None])[0]
+            values = self.function(points.reshape(-1, points.shape[-1]))
+        return values.reshape(*points.shape[:-1], values.shape[-1])
+
+    def values(self, points: Array) -> Array:
+        """Return the values at points (..., n_entries), and remember if any is not finite."""
+        values = self._at(points)
         self.left_domain |= not np.isfinite(values).all()
         return values
 
@@ -57,53 +68,66 @@ class Equations:
 
         Each direction should change the entries by about their own natural size.
         """
-        if self.jacobian is not None:
-            slopes = dense(directions @ self.jacobian(point).T).T
-        else:
-            size = max(_BATCH_ENTRIES // len(point), 1)
-            starts = range(0, max(directions.shape[0], 1), size)
-            batches = (
-                [directions] if len(starts) == 1 else (directions[i : i + size] for i in starts)
-            )
-            with np.errstate(all="ignore"):
-                slopes = np.concatenate([self._along(point, dense(each)) for each in batches]).T
+        slopes = self._slopes(point, directions)
         if not np.isfinite(slopes).all():
             raise NotFiniteError(self.name)
         return slopes
 
-    def _along(self, point: Array, directions: Array) -> Array:
-        if not len(directions):
-            return np.zeros((0, len(self.values(point))))
+    def stacked_slopes(self, points: Array, directions: Array | list[Any]) -> Array:
+        """Return `slopes` (b, m, q) at b points, with NaN in place of an error."""
+        small = isinstance(directions, np.ndarray) and 0 < directions.size <= _BATCH_ENTRIES
+        if small and (self.jacobian is None or self.analytic):
+            slopes = self._along(points, np.asarray(directions)).mT
+        else:
+            slopes = np.array(
+                [self._slopes(*each) for each in zip(points, directions, strict=True)]
+            )
+        self.left_domain |= not np.isfinite(slopes).all()
+        return slopes
+
+    def _slopes(self, point: Array, directions: Any) -> Array:
+        if self.jacobian is not None:
+            return dense(directions @ self.jacobian(point).T).T
+        if not directions.shape[0]:
+            return np.zeros((len(self.values(point)), 0))
+        size = max(_BATCH_ENTRIES // len(point), 1)
+        batches = (dense(directions[i : i + size]) for i in range(0, directions.shape[0], size))
+        return np.concatenate([self._along(point[None], each[None])[0] for each in batches]).T
+
+    def _along(self, points: Array, directions: Array) -> Array:
         if self.analytic:
-            return np.asarray(
-                self.function(point + 1j * _COMPLEX_STEP * directions).imag / _COMPLEX_STEP
-            )
-        return self.differences(point, directions, self._best_step(point, directions))
+            values = self._at(points[:, None] + 1j * _COMPLEX_STEP * directions)
+            return np.asarray(values.imag / _COMPLEX_STEP)
+        with np.errstate(all="ignore"):
+            steps = self._best_steps(points, directions)
+            return self.differences(points[:, None], directions, steps[:, None, None])
 
-    def differences(self, point: Array, directions: Array, step: float) -> Array:
+    def differences(self, point: Array, directions: Array, step: Array | float) -> Array:
         """Return central differences, one row for each direction."""
-        ahead = self.function(point + step * directions)
-        return np.asarray((ahead - self.function(point - step * directions)) / (2 * step))
+        ahead, behind = self._at(point + step * directions), self._at(point - step * directions)
+        return np.asarray((ahead - behind) / (2 * step))
 
-    def _best_step(self, point: Array, directions: Array) -> float:
-        """Shorten the step near a singularity, or lengthen it beside a large offset."""
-        mixed = np.sign(np.cos(np.arange(len(directions))))[None] @ directions
+    def _best_steps(self, points: Array, directions: Array) -> Array:
+        """Shorten each step near a singularity, or lengthen it beside a large offset."""
+        mixed = np.sign(np.cos(np.arange(directions.shape[1]))) @ directions
         # A step must exceed the spacing of the floats at every entry that it is meant to move.
-        spacing = (np.spacing(np.abs(point)) * np.abs(directions)).sum(axis=1)
-        shortest = (
-            16 * (spacing / np.maximum((directions**2).sum(axis=1), np.finfo(float).tiny)).max()
-        )
-        size = np.abs(self.function(point[None])).max(initial=0)
-        errors = []
-        for step in _REAL_STEPS:
-            coarse, fine = (self.differences(point, mixed, h) for h in (step, step / 2))
-            error = np.abs(coarse - fine).max(initial=0) + EPSILON * size / step
-            errors.append(
-                np.inf if step < shortest else error / (np.abs(fine).max(initial=0) or 1.0)
+        spacing = times(np.abs(directions), np.spacing(np.abs(points)))
+        lengths = np.maximum(np.vecdot(directions, directions), np.finfo(float).tiny)
+        shortest = 16 * (spacing / lengths).max(axis=1)
+        size = np.abs(self._at(points)).max(axis=1, initial=0)
+        errors, rows = np.full((len(_REAL_STEPS), len(points)), np.inf), np.arange(len(points))
+        for step, error in zip(_REAL_STEPS, errors, strict=True):
+            coarse, fine = (
+                self.differences(points[rows], mixed[rows], h) for h in (step, step / 2)
             )
-            if errors[-1] < 1e-8:
+            absolute = np.abs(coarse - fine).max(axis=1, initial=0) + EPSILON * size[rows] / step
+            slope = np.abs(fine).max(axis=1, initial=0)
+            usable = (step >= shortest[rows]) & np.isfinite(absolute)
+            error[rows] = np.where(usable, absolute / np.where(slope > 0, slope, 1.0), np.inf)
+            rows = rows[error[rows] >= _ENOUGH_PRECISION]
+            if not rows.size:
                 break
-        return float(_REAL_STEPS[np.argmin(np.nan_to_num(errors, nan=np.inf))])
+        return np.asarray(_REAL_STEPS[errors.argmin(axis=0)])
 
 
 def dense(matrix: Any) -> Array:
@@ -117,27 +141,29 @@ def examine(
     point: Array,
     probes: Array,
     jacobian: Callable[[Array], Array] | None = None,
+    stacked: bool = False,
 ) -> tuple[Equations, Array]:
-    """Wrap a user's function of one point, after trying it along `probes` near `point`.
+    """Wrap a user's function of one point, or of `stacked` ones, after trying it along `probes`.
 
     Returns the function and a mask of its informative values. The others are identically
     zero but for rounding, like the first entry of ``b - b[0] / a[0] * a``, and scaling
     them to unit gradient would invent a constraint.
     """
 
-    def stacked(points: Array) -> Array:
+    def one_by_one(points: Array) -> Array:
         return np.array([function(each) for each in points])
 
-    equations = Equations(name, stacked, jacobian, analytic=False)
+    equations = Equations(name, function if stacked else one_by_one, jacobian, analytic=False)
     with np.errstate(all="ignore"):
         center = equations.values(point)
-        ahead, behind = stacked(point + 1e-3 * probes), stacked(point - 1e-3 * probes)
-        slopes = equations.differences(point, probes, 2e-4)
+        ahead, behind = (equations.function(point + step * probes) for step in (_FAR, -_FAR))
+        slopes = equations.differences(point, probes, _NEAR)
     if not all(np.isfinite(each).all() for each in (center, ahead, behind, slopes)):
         raise NotFiniteError(name)
 
+    # A value is rounding noise unless its slopes agree, or it stays far from zero.
     size = np.abs(slopes).max(axis=0)
-    smooth = np.abs((ahead - behind) / 2e-3 - slopes).max(axis=0) < 0.05 * size
+    smooth = np.abs((ahead - behind) / (2 * _FAR) - slopes).max(axis=0) < 0.05 * size
     nearby = np.vstack([center, ahead, behind])
     informative = smooth | (np.abs(nearby).min(axis=0) > 10 * np.ptp(nearby, axis=0))
     rounding = 10 * EPSILON * np.abs(center)
@@ -146,7 +172,7 @@ def examine(
 
     def agrees(candidate: Equations) -> bool:
         error = np.abs(candidate.slopes(point, probes).T - slopes).max(axis=0)
-        return bool((error <= 1e-3 * size + rounding / 2e-4)[informative].all())
+        return bool((error <= 1e-3 * size + rounding / _NEAR)[informative].all())
 
     if jacobian is not None:
         if not agrees(equations):

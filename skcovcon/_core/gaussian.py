@@ -1,18 +1,22 @@
 """The Gaussian log-likelihood of sufficient statistics, and its derivatives."""
 
+from collections.abc import Sequence
 from functools import cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from .linalg import Array, Cholesky, inner, outer, symmetrize, times
+from .stacks import Stacked
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
+# Beyond this variance inflation, products with the precision lose digits that whitening keeps.
+ILL_CONDITIONED = 1e3
 
 
-def deviance(factor: Cholesky, scatter: Array, weights: Array) -> Array:
+def deviance(cholesky: Cholesky, scatter: Array, weights: Array) -> Array:
     """Return minus twice the log-likelihood of each scatter matrix, without ``log(2 pi)``."""
-    return np.asarray(weights * factor.log_determinant + inner(factor.precision, scatter))
+    return np.asarray(weights * cholesky.log_determinant + inner(cholesky.precision, scatter))
 
 
 def log_likelihood(total_deviance: float, n_values: float) -> float:
@@ -33,10 +37,13 @@ def row_deviances(rows: Array, means: Array, covariances: Array) -> Array:
     deviances = np.empty((len(rows), len(means)))
     for pattern in patterns:
         members = (observed == pattern).all(axis=1)
-        values, factor = rows[members][:, pattern], Cholesky(covariances[:, pattern][:, :, pattern])
+        values, cholesky = (
+            rows[members][:, pattern],
+            Cholesky(covariances[:, pattern][..., pattern]),
+        )
         for group, mean in enumerate(means[:, pattern]):
-            whitened = (values - mean) @ factor.whitener[group].T
-            deviances[members, group] = factor.log_determinant[group] + (whitened**2).sum(axis=1)
+            whitened = (values - mean) @ cholesky.whitener[group].T
+            deviances[members, group] = cholesky.log_determinant[group] + (whitened**2).sum(axis=1)
     return deviances
 
 
@@ -44,7 +51,8 @@ class Sample(NamedTuple):
     """Sufficient statistics of groups of rows, with a cell for each pattern of gaps.
 
     Cells are sorted by group, so complete data have exactly one cell for each group.
-    Entries that a cell does not observe are zero.
+    Entries that a cell does not observe are zero. In a stack of samples the means and the
+    scatter have a leading axis; so may the counts and `dof`, if each group keeps its total.
     """
 
     group: Array  # (cells,)
@@ -70,49 +78,95 @@ class Sample(NamedTuple):
         """The divisor of each scatter matrix: rows for ML, degrees of freedom for REML."""
         return self.dof if self.restricted else self.counts
 
-    def by_group(self, values: Array) -> Array:
-        """Sum an array over the cells of each group."""
-        if len(values) == self.shape[0]:
+    @property
+    def moments(self) -> "Sample":
+        """The sample itself; see `Data`."""
+        return self
+
+    def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
+        """Return the deviance, with its derivatives."""
+        return Likelihood(self, means, covariances)
+
+    def _stacked_fields(self) -> list[str]:
+        fields = ["means", "scatter"] if self.means.ndim > 2 else []
+        return [*fields, "counts", "dof"] if self.counts.ndim > 1 else fields
+
+    def take(self, rows: Array) -> Self:
+        """Return some samples of a stack. A single sample serves any number of problems."""
+        fields = {name: getattr(self, name)[rows] for name in self._stacked_fields()}
+        return self._replace(**fields) if fields else self
+
+    def join(self, others: Sequence[Self]) -> Self:
+        """Return the samples of this stack followed by those of the `others`."""
+        fields: dict[str, Any] = {
+            name: np.concatenate([getattr(each, name) for each in (self, *others)])
+            for name in self._stacked_fields()
+        }
+        return self._replace(**fields) if fields else self
+
+    def by_group(self, values: Array, axis: int = 0) -> Array:
+        """Sum an axis of cells over each group."""
+        k = self.shape[0]
+        if values.shape[axis] == k:
             return values
-        starts = np.flatnonzero(np.diff(self.group, prepend=-1))
-        return np.asarray(np.add.reduceat(values, starts, axis=0))
+        if k == 1:
+            return np.asarray(values.sum(axis=axis, keepdims=True))
+        return np.asarray(np.add.reduceat(values, np.searchsorted(self.group, range(k)), axis))
+
+    def by_cell(self, values: Array, axis: int) -> Array:
+        """Spread an axis of groups over their cells, or leave that to broadcasting."""
+        if values.shape[axis] in (1, len(self.group)):
+            return values
+        return values.take(self.group, axis)
 
     def select(self, group: int) -> Self:
         """Return the sample of one group."""
         cells = self.group == group
-        fields = {name: getattr(self, name)[cells] for name in self._fields[1:-1]}
-        return self._replace(group=np.zeros(cells.sum(), dtype=int), **fields)
+        return self._replace(
+            group=np.zeros(cells.sum(), dtype=int),
+            observed=self.observed[cells],
+            counts=self.counts[..., cells],
+            dof=self.dof[..., cells],
+            means=self.means[..., cells, :],
+            scatter=self.scatter[..., cells, :, :],
+        )
 
     def available_means(self) -> Array:
-        """Return each group's mean of the values present, of shape (k, p)."""
+        """Return each group's mean of the values present, of shape (..., k, p)."""
         if self.complete:
             return self.means
-        present = self.counts[:, None] * self.observed
-        totals, counts = self.by_group(present * self.means), self.by_group(present)
+        present = self.counts[..., None] * self.observed
+        totals, counts = self.by_group(present * self.means, -2), self.by_group(present, -2)
         # A group that lacks a variable altogether borrows the others' mean.
-        overall = totals.sum(axis=0) / np.maximum(counts.sum(axis=0), np.finfo(float).tiny)
+        everyone = np.maximum(counts.sum(axis=-2, keepdims=True), np.finfo(float).tiny)
+        overall = totals.sum(axis=-2, keepdims=True) / everyone
         return np.where(counts > 0, totals / np.where(counts > 0, counts, 1.0), overall)
+
+    def offsets(self, means: Array) -> Array:
+        """Return each cell's mean minus its group's row of `means`."""
+        return np.asarray((self.means - self.by_cell(means, -2)) * self.observed)
 
     def spread(self, means: Array) -> Array:
         """Return each cell's scatter about its group's row of `means`."""
-        offsets = (self.means - means[self.group]) * self.observed
-        if not offsets.any():
+        offsets = self.offsets(means)
+        if offsets.shape == self.means.shape and not offsets.any():
             return self.scatter
-        return np.asarray(self.scatter + outer(self.counts[:, None] * offsets, offsets))
+        return np.asarray(self.scatter + outer(self.counts[..., None] * offsets, offsets))
 
     def covariances(self, means: Array) -> Array:
         """Return each group's covariance about `means`, with gaps filled by the mean."""
-        present = self.by_group(self.weights[:, None] * self.observed)
-        divisors = outer(np.sqrt(np.where(present > 0, present, 1.0)))
         if self.complete:
-            divisors = np.where(self.weights > 0, self.weights, 1.0)[:, None, None]
-        return np.asarray(self.by_group(self.spread(means)) / divisors)
+            divisors = np.where(self.weights > 0, self.weights, 1.0)[..., None, None]
+        else:
+            present = self.by_group(self.weights[..., None] * self.observed, -2)
+            divisors = outer(np.sqrt(np.where(present > 0, present, 1.0)))
+        return np.asarray(self.by_group(self.spread(means), -3) / divisors)
 
     def marginals(self, covariances: Array) -> Array:
         """Return each cell's covariance, padded with the identity where it has gaps."""
         if self.complete:
             return covariances
-        return np.where(outer(self.observed), covariances[self.group], np.eye(self.shape[1]))
+        return np.where(outer(self.observed), self.by_cell(covariances, -3), np.eye(self.shape[1]))
 
     def log_likelihood(self, total_deviance: float) -> float:
         """Add the constants, which for REML include the determinant of the design."""
@@ -120,72 +174,107 @@ class Sample(NamedTuple):
         return log_likelihood(total_deviance + design, self.weights @ self.observed.sum(axis=1))
 
 
-class Likelihood:
-    """The deviance of a sample at given means (k, p) and covariances (k, p, p).
+class Data(Protocol):
+    """What the constrained solver maximises: one data set, or a stack of them."""
 
-    Derivatives come as a pair: with respect to the means, and to the covariances.
+    @property
+    def moments(self) -> Sample:
+        """The sizes and gaps, with moments to start from."""
+
+    def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
+        """Return the deviance at means (b, k, p) and covariances (b, k, p, p)."""
+
+    def take(self, rows: Array) -> Self:
+        """Return some of a stack. A single data set serves any number of problems."""
+
+    def join(self, others: Sequence[Self]) -> Self:
+        """Return this stack followed by the `others`."""
+
+
+# A change of the means, or None if they are not parameters, and one of the covariances.
+Change = tuple[Array | None, Array]
+
+
+class Likelihood(Stacked):
+    """The deviance of a sample at means (..., k, p) and covariances (..., k, p, p).
+
+    It is infinite where a covariance is not positive definite. Derivatives come as a pair:
+    with respect to the means, and to the covariances. docs/models/constrained.md has them.
     """
 
     def __init__(self, sample: Sample, means: Array, covariances: Array) -> None:
-        self.sample = sample
-        self.factor = Cholesky(sample.marginals(covariances))
-        self.spread = sample.spread(means)
-        self.deviance = float(deviance(self.factor, self.spread, sample.weights).sum())
-        self._means = means
-        self._weights = sample.weights[:, None, None]
-        self._counts = sample.counts[:, None]
-        self._precision = self._masked(self.factor.precision)
+        self.sample, self.means = sample, means
+        self.cholesky = Cholesky(sample.marginals(covariances), strict=False)
+        self.precision = self._masked(self.cholesky.precision)
 
     def _masked(self, matrices: Array) -> Array:
         return matrices if self.sample.complete else matrices * outer(self.sample.observed)
 
-    def _by_cell(self, matrices: Array) -> Array:
-        return matrices if len(matrices) == len(self.spread) else matrices[self.sample.group]
+    @cached_property
+    def spread(self) -> Array:
+        """Each cell's scatter about the means."""
+        spread, shape = self.sample.spread(self.means), self.precision.shape
+        return spread if spread.shape == shape else np.broadcast_to(spread, shape)
 
     @cached_property
+    def deviances(self) -> Array:
+        """The deviance of each problem."""
+        total = deviance(self.cholesky, self.spread, self.sample.weights).sum(axis=-1)
+        return np.where(np.isfinite(total), total, np.inf)
+
+    @property
+    def deviance(self) -> float:
+        """The deviance of a single problem."""
+        return float(self.deviances.item())
+
+    def _weighted(self, matrices: Array) -> Array:
+        return np.asarray(self.sample.weights[..., None, None] * matrices)
+
     def _excess(self) -> Array:
-        return np.asarray(self._weights * self._masked(self.factor.matrices) - self.spread)
+        return np.asarray(self._weighted(self._masked(self.cholesky.matrices)) - self.spread)
 
     @cached_property
     def misfit(self) -> Array:
         """Expected minus observed scatter of each cell, in whitened coordinates."""
-        return self.factor.whiten(self._excess)
+        return self.cholesky.whiten(self._excess())
 
     @cached_property
-    def _pull(self) -> Array:
-        return times(self._precision, self.sample.means - self._means[self.sample.group])
+    def _weighted_residual(self) -> Array:
+        return times(self.precision, self.sample.offsets(self.means))
 
     @cached_property
-    def _slope(self) -> Array:
-        if self.factor.condition < 1e3:
-            return symmetrize(self._precision @ self._excess @ self._precision)
-        # Going through the whitened misfit keeps the digits of ill-conditioned matrices.
-        return symmetrize(self.factor.whitener.mT @ self.misfit @ self.factor.whitener)
+    def _cell_gradient(self) -> Array:
+        if not (self.cholesky.inflation > ILL_CONDITIONED).any():
+            return np.asarray(self.precision @ self._excess() @ self.precision)
+        return symmetrize(self.cholesky.whitener.mT @ self.misfit @ self.cholesky.whitener)
 
     @cached_property
-    def bend(self) -> Array:
+    def curvature(self) -> Array:
         """The matrix ``B`` for which the Hessian maps ``V`` to ``precision @ V @ B``."""
-        return np.asarray(self._weights * self._precision - 2 * self._slope)
+        return np.asarray(self._weighted(self.precision) - 2 * self._cell_gradient)
 
-    def _summed(self, means: Array, covariances: Array) -> tuple[Array, Array]:
-        return self.sample.by_group(2 * self._counts * means), self.sample.by_group(covariances)
+    def _summed(self, means: Array | None, covariances: Array) -> Change:
+        sample = self.sample
+        if means is not None:
+            means = sample.by_group(2 * sample.counts[..., None] * means, -2)
+        return means, sample.by_group(covariances, -3)
 
-    def gradient(self) -> tuple[Array, Array]:
+    def gradient(self) -> Change:
         """Return the gradient."""
-        return self._summed(-self._pull, self._slope)
+        return self._summed(-self._weighted_residual, self._cell_gradient)
 
-    def information(self, means: Array, covariances: Array) -> tuple[Array, Array]:
+    def information(self, means: Array | None, covariances: Array) -> Change:
         """Multiply a change of the parameters by the expected Hessian."""
-        product = self._precision @ self._by_cell(covariances) @ self._precision
-        product *= self._weights
-        return self._summed(times(self._precision, self._by_cell(means)), product)
+        product = self.precision @ self.sample.by_cell(covariances, -3) @ self.precision
+        shift = None if means is None else times(self.precision, self.sample.by_cell(means, -2))
+        return self._summed(shift, self._weighted(product))
 
-    def hessian(self, means: Array, covariances: Array) -> tuple[Array, Array]:
-        """Multiply a change of the parameters by the observed Hessian."""
-        shift = times(self._precision, self._by_cell(means))
-        stretch = self._precision @ self._by_cell(covariances)
-        product = stretch @ self.bend
-        if self._pull.any():
-            product += outer(2 * self._counts * shift, self._pull)
-            shift += times(stretch, self._pull)
-        return self._summed(shift, symmetrize(product))
+    def hessian(self, means: Array | None, covariances: Array) -> Change:
+        """Multiply a change by the observed Hessian. Only the result's symmetric part counts."""
+        stretch = self.precision @ self.sample.by_cell(covariances, -3)
+        product = stretch @ self.curvature
+        if means is None:
+            return self._summed(None, product)
+        shift = times(self.precision, self.sample.by_cell(means, -2))
+        product += outer(2 * self.sample.counts[..., None] * shift, self._weighted_residual)
+        return self._summed(shift + times(stretch, self._weighted_residual), product)

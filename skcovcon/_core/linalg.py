@@ -1,7 +1,8 @@
 """Linear algebra on stacks of symmetric matrices, and the package's one rank rule."""
 
 import copy
-from functools import cached_property, lru_cache
+import math
+from functools import cache, cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -19,6 +20,8 @@ EPSILON = float(np.finfo(float).eps)
 RANK_TOLERANCE = 1e-12
 # For this many matrices of at most this order, calling LAPACK costs more than their arithmetic.
 _CROWD, _SMALL_ORDER = 40, 16
+# Seeding a generator costs as much as a small fit's step, so this many draws are kept.
+_KEPT_NORMALS = 50_000
 
 
 def symmetrize(matrices: Array) -> Array:
@@ -52,6 +55,34 @@ def inner(left: Array, right: Array) -> Array:
 def times(matrices: Array, vectors: Array) -> Array:
     """Multiply each matrix by its vector."""
     return np.asarray((matrices @ vectors[..., None])[..., 0])
+
+
+def row_times(rows: Array, matrices: Array) -> Array:
+    """Multiply each problem's row (b, m) or rows (b, r, m) by its matrix, or by a common one."""
+    if rows.ndim < matrices.ndim:
+        return np.asarray((rows[:, None] @ matrices)[:, 0])
+    return np.asarray(rows @ matrices)
+
+
+def sum_by_label(labels: Array, values: Array, size: int) -> Array:
+    """Sum the last axis of `values` into `size` bins."""
+    count = math.prod(values.shape[:-1])
+    slots = labels if count == 1 else (np.arange(count)[:, None] * size + labels).ravel()
+    return np.bincount(slots, values.ravel(), count * size).reshape(*values.shape[:-1], size)
+
+
+def generic(*shape: int) -> Array:
+    """Return fixed standard normal numbers, which stand for a generic direction."""
+    size = math.prod(shape)
+    numbers = _normals(_KEPT_NORMALS) if size <= _KEPT_NORMALS else _normals.__wrapped__(size)
+    return numbers[:size].reshape(shape)
+
+
+@cache
+def _normals(size: int) -> Array:
+    numbers = np.random.default_rng(0).standard_normal(size)
+    numbers.flags.writeable = False
+    return numbers
 
 
 def norm(values: Array) -> float:

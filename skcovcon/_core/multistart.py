@@ -13,6 +13,8 @@ _TIE = 1e-8
 _CLEARLY = 1e-6
 # Maxima are one if they agree to this in natural units; a flat top blurs the last digits.
 _SAME_PLACE = 1e-3
+# On a flat top a climb may stop this many times its gap from the maximum.
+_BLUR = 30
 
 
 def highest(deviances: Array, converged: Array, noise: Array | float = 0.0) -> Array:
@@ -25,12 +27,17 @@ def highest(deviances: Array, converged: Array, noise: Array | float = 0.0) -> A
 
 
 def choose(
-    deviances: Array, places: Array, verdicts: Sequence[Verdict], noise: Array | float = 0.0
+    deviances: Array,
+    places: Array,
+    verdicts: Sequence[Verdict],
+    noise: Array | float = 0.0,
+    tol: float = 0.0,
 ) -> tuple[int, Verdict]:
     """Return the best of one problem's climbs, and its verdict with the rival maxima.
 
     `places` (climbs, ...) says where each ended, in units such as standard deviations.
     A rival is recorded as its excess of deviance, which is 0 for a tie at another place.
+    Climbs with a loose `tol` stop apart from each other, which does not make them rivals.
     """
     if len(verdicts) == 1:
         return 0, verdicts[0]
@@ -41,6 +48,6 @@ def choose(
     peaks = [best]
     for climb in np.argsort(excess, kind="stable"):
         distances = np.abs(places[peaks] - places[climb]).reshape(len(peaks), -1).max(axis=1)
-        if converged[climb] and (distances > _SAME_PLACE).all():
+        if converged[climb] and (distances > max(_SAME_PLACE, _BLUR * tol)).all():
             peaks.append(int(climb))
     return best, verdicts[best]._replace(rivals=tuple(excess[peaks[1:]].tolist()))

@@ -108,8 +108,10 @@ def minimize(
             if not moving:
                 break
     finished = _Part.gather(descent.finished)
-    progress = Progress(descent.converged, np.maximum(descent.n_iter, 1), descent.gap)
-    return finished.in_order(), progress
+    n_iter = np.maximum(descent.n_iter, 1)
+    return finished.in_order(), Progress(
+        descent.converged, n_iter, descent.gap, descent.left_saddle
+    )
 
 
 class _Part(Generic[PointT]):
@@ -148,7 +150,7 @@ class _Descent(Generic[PointT]):
         self.gap, self.previous_gap = np.full((2, count), np.inf)
         self.radius = np.full(count, radius)
         self.n_iter = np.zeros(count, dtype=int)
-        self.converged, self.checked = np.zeros((2, count), dtype=bool)
+        self.converged, self.checked, self.left_saddle = np.zeros((3, count), dtype=bool)
         self.finished: list[_Part[PointT]] = []
 
     def retire(self, part: _Part[PointT], mask: Array) -> _Part[PointT] | None:
@@ -252,6 +254,7 @@ class _Descent(Generic[PointT]):
         rows = moving.rows
         self.n_iter[rows] = np.minimum(self.n_iter[rows] + 1, self.stopping.max_iter)
         self.checked[rows], self.previous_gap[rows], self.radius[rows] = False, np.inf, np.inf
+        self.left_saddle[rows] = True
         return moving
 
 

@@ -46,11 +46,23 @@ class Progress(NamedTuple):
     converged: Array
     n_iter: Array
     gap: Array
+    left_saddle: Array
 
     def verdict(self, problem: int = 0) -> Verdict:
         """Return the record of one problem."""
-        converged, n_iter, gap = (each[problem] for each in self)
+        converged, n_iter, gap = self.converged[problem], self.n_iter[problem], self.gap[problem]
         return Verdict(bool(converged), int(n_iter), float(gap))
+
+
+class Refits(NamedTuple):
+    """The maxima of a stack of problems: points (b, n), and deviances, NaN for a failure."""
+
+    points: Array
+    deviances: Array
+
+    def take(self, rows: Array) -> "Refits":
+        """Return the maxima of some problems."""
+        return Refits(self.points[rows], self.deviances[rows])
 
 
 class NoMaximumError(ValueError):

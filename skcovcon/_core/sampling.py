@@ -9,10 +9,12 @@ from .linalg import (
     from_spectrum,
     generalized_inverse,
     is_negligible,
-    outer,
     square_root,
     times,
 )
+
+# Rows are resampled in blocks of about this many numbers.
+_BLOCK = 500_000
 
 
 def wishart_roots(
@@ -42,12 +44,14 @@ def draw_scatter(
 def draw_sample(
     generator: np.random.Generator, like: Sample, means: Array, covariances: Array
 ) -> Sample:
-    """Draw a sample with the sizes and the gaps of `like`."""
-    covariances = covariances[like.group]
-    noise = times(np.linalg.cholesky(covariances), generator.standard_normal(like.means.shape))
+    """Draw samples with the sizes and gaps of `like`, at (..., k, p) and (..., k, p, p)."""
+    batch, p = means.shape[:-2], means.shape[-1]
+    lower = np.linalg.cholesky(covariances).take(like.group, -3) * like.observed[..., None]
+    noise = times(lower, generator.standard_normal((*batch, *like.observed.shape)))
+    roots = lower @ wishart_roots(generator, like.dof, p, batch)
     return like._replace(
-        means=(means[like.group] + noise / np.sqrt(like.counts)[:, None]) * like.observed,
-        scatter=draw_scatter(generator, covariances, like.dof) * outer(like.observed),
+        means=means.take(like.group, -2) * like.observed + noise / np.sqrt(like.counts)[:, None],
+        scatter=roots @ roots.mT,
     )
 
 
@@ -62,3 +66,52 @@ def match_covariance(deviations: Array, source: Array, target: Array) -> Array:
     values, vectors = np.linalg.eigh(inverse @ source @ inverse.T)
     shrink = from_spectrum(np.where(is_negligible(values), np.inf, values) ** -0.5, vectors)
     return np.asarray(deviations @ (root @ shrink @ inverse).T)
+
+
+class RowResampler:
+    """Draws from rows that are moved from the `free` means and covariances to the `null` ones.
+
+    `like` is the rows' sample, and each of its groups is resampled on its own.
+    """
+
+    def __init__(
+        self,
+        values: Array,
+        groups: Array,
+        weights: Array,
+        like: Sample,
+        free: tuple[Array, Array],
+        null: tuple[Array, Array],
+    ) -> None:
+        self.like, self._centers = like, null[0][like.group] * like.observed
+        present = ~np.isnan(values)
+        self._weights, self._deviations = [], []
+        for group, observed in zip(like.group, like.observed, strict=True):
+            members = (groups == group) & (present == observed).all(axis=1)
+            source, target = (each[1][group][np.ix_(observed, observed)] for each in (free, null))
+            deviations = values[members][:, observed] - free[0][group, observed]
+            moved = np.zeros((len(deviations), len(observed)))
+            moved[:, observed] = match_covariance(deviations, source, target)
+            self._weights.append(weights[members])
+            self._deviations.append(moved)
+
+    def draw(self, generator: np.random.Generator, count: int) -> Sample:
+        """Return a stack of samples. With gaps, their cells have counts of their own."""
+        like, (k, p) = self.like, self.like.shape
+        counts = np.zeros((count, len(like.group)), dtype=int)
+        for group in range(k):
+            shares = like.counts[like.group == group]
+            drawn = generator.multinomial(round(shares.sum()), shares / shares.sum(), count)
+            counts[:, like.group == group] = drawn
+        means, scatter = np.zeros((*counts.shape, p)), np.zeros((*counts.shape, p, p))
+        for cell, (weights, rows) in enumerate(zip(self._weights, self._deviations, strict=True)):
+            step = max(_BLOCK // rows.size, 1)
+            for some in (slice(first, first + step) for first in range(0, count, step)):
+                repeats = generator.multinomial(counts[some, cell], weights / weights.sum())
+                means[some, cell] = repeats @ rows / np.maximum(counts[some, cell, None], 1)
+                centered = (rows - means[some, cell, None]) * np.sqrt(repeats)[..., None]
+                scatter[some, cell] = centered.mT @ centered
+        sizes = np.asarray(counts[0] if like.complete else counts, dtype=float)
+        return like._replace(
+            counts=sizes, dof=np.maximum(sizes - 1, 0), means=self._centers + means, scatter=scatter
+        )

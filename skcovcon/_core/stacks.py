@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 class Stacked:
     """A base that selects and concatenates problems, along with what is known about them.
 
-    An attribute belongs to the problems if it is an array, a `Stacked` or a plain tuple of
-    those, and is not named in `shared`. A cached property of any other type is computed anew.
+    An attribute belongs to the problems if it is an array, has `take` and `join`, or is a plain
+    tuple of those, unless `shared` names it. A cached property of another type is computed anew.
     """
 
     shared: ClassVar[tuple[str, ...]] = ()
@@ -43,6 +43,13 @@ class Stacked:
                 state[name] = value
         return joined
 
+    def updated(self, mask: NDArray[Any], other: Self) -> Self:
+        """Return these problems, with the marked ones replaced by those of `other`."""
+        if mask.all():
+            return other
+        positions = np.where(mask, len(mask) + np.cumsum(mask) - 1, np.arange(len(mask)))
+        return self.join([other]).take(positions)
+
 
 def _cached_names(stack: Any) -> frozenset[str]:
     return _cached_names_of_class(stack.__class__)
@@ -54,21 +61,21 @@ def _cached_names_of_class(kind: type) -> frozenset[str]:
 
 
 def _is_stacked(value: Any) -> bool:
-    return isinstance(value, np.ndarray | Stacked) or (
-        type(value) is tuple and all(map(_is_stacked, value))
-    )
+    if type(value) is tuple:
+        return all(map(_is_stacked, value))
+    return isinstance(value, np.ndarray) or (hasattr(value, "join") and hasattr(value, "take"))
 
 
 def _take(value: Any, rows: NDArray[Any]) -> Any:
-    if isinstance(value, tuple):
+    if type(value) is tuple:
         return tuple(_take(each, rows) for each in value)
-    return value.take(rows) if isinstance(value, Stacked) else value[rows]
+    return value[rows] if isinstance(value, np.ndarray) else value.take(rows)
 
 
 def _join(values: Sequence[Any]) -> Any:
     first, *others = values
     if any(type(each) is not type(first) for each in others):
         raise ValueError("Only stacks of one kind can be joined.")
-    if isinstance(first, tuple):
+    if type(first) is tuple:
         return tuple(map(_join, zip(*values, strict=True)))
-    return first.join(others) if isinstance(first, Stacked) else np.concatenate(values)
+    return np.concatenate(values) if isinstance(first, np.ndarray) else first.join(others)

@@ -21,7 +21,8 @@ from ._groups import (
     ProportionalCovariances,
     ProportionalMeans,
 )
-from ._patterns import AR1, Circular, CompoundSymmetry, Diagonal, Spherical, Toeplitz
+from ._serial import AR1
+from ._stationary import Circular, CompoundSymmetry, Diagonal, Spherical, Toeplitz
 
 __all__ = [
     "AR1",

@@ -81,7 +81,8 @@ class Constraint(BaseEstimator):
         name, stacked = str(self), self._spans_groups(context)
         function = flatten_function(name, self.equations, context, stacked)
         point, probes = context.neighborhood
-        equations, informative = examine(name, function, point, probes, self._jacobian(context))
+        jacobian = self._jacobian(context)
+        equations, informative = examine(name, function, point, probes, jacobian, stacked=True)
         equations = select(equations, informative)
         shifted = point.copy()
         shifted[context.space.span("mean")] += 0.01 * probes[0, context.space.span("mean")]
@@ -104,24 +105,39 @@ class NamedConstraint(Constraint):
 def flatten_function(
     name: str, function: Callable[[Array, Array], Any], context: Context, stacked: bool
 ) -> Callable[[Array], Array]:
-    """Turn a user's function of means and covariances into one of a point, with checks."""
+    """Turn a user's function of means and covariances into one of points (b, n), with checks."""
     space = context.space
     lengths: list[int] = []
 
-    def flattened(point: Array) -> Array:
-        means, covariances = space.unpack(point.copy())
-        arguments = [(means, covariances)] if stacked else zip(means, covariances, strict=True)
-        values = _as_vector([function(*each) for each in arguments])
-        if values.dtype.kind not in "iuf" + "c" * np.iscomplexobj(point):
-            raise ValueError(f"{name} must return real numbers, but returned {values!r}.")
+    def call(means: Array, covariances: Array) -> Any:
+        try:
+            return (
+                function(means, covariances) if stacked else list(map(function, means, covariances))
+            )
+        except np.linalg.LinAlgError:  # A trial point need not be positive definite.
+            if not lengths:
+                raise
+            return np.full(lengths[0], np.nan)
+
+    def flattened(points: Array) -> Array:
+        results = list(map(call, *space.unpack(points.copy())))
+        try:
+            values = np.asarray(results).reshape(len(points), -1)
+            found = {values.shape[1]}
+        except ValueError:
+            results = [_as_vector(each) for each in results]
+            found = {len(each) for each in results}
+            values = np.array(results if len(found) == 1 else [])
+        if values.dtype.kind not in ("iufc" if np.iscomplexobj(points) else "iuf"):
+            raise ValueError(f"{name} must return real numbers, but returned {values[0]!r}.")
         if not lengths:
-            lengths.append(len(values))
-        if len(values) != lengths[0]:
+            lengths.append(min(found))
+        if others := found - {lengths[0]}:
             raise ValueError(
-                f"{name} changed its length from {lengths[0]} to {len(values)} values. "
+                f"{name} changed its length from {lengths[0]} to {min(others)} values. "
                 "It must return the same number of values on every call."
             )
-        return values.astype(point.dtype, copy=False)
+        return values.astype(points.dtype, copy=False)
 
     return flattened
 

@@ -6,7 +6,8 @@ from itertools import permutations
 import numpy as np
 
 from .._core.constrained.model import Restriction, Space
-from .._core.constrained.structures import FIXED, Factor, Products, Ties
+from .._core.constrained.products import Power, Products, Term
+from .._core.constrained.structures import FIXED, Ties
 from .._core.linalg import Array, diagonal
 from ._base import NamedConstraint
 from ._context import Context
@@ -174,15 +175,15 @@ class ProportionalBlocks(_Blocks):
 
         def split(covariances: Array) -> list[Array]:
             ratios = np.ones_like(covariances)
-            ratios[:, rows, columns] = relative_sizes(covariances[:, rows, columns])
+            ratios[..., rows, columns] = relative_sizes(covariances[..., rows, columns])
             return [covariances / ratios, ratios]
 
-        factors = [
-            Factor(context.in_each_group(shared)),
-            Factor(context.in_each_group(scales, first=int(np.prod(context.shape)))),
+        powers = [
+            Power(context.in_each_group(shared)),
+            Power(context.in_each_group(scales, first=int(np.prod(context.shape)))),
         ]
         return Restriction(
-            self._name, "covariance", Products(context.shape, [factors], split), equations
+            self._name, "covariance", Products(context.shape, [Term(powers)], split), equations
         )
 
 
@@ -237,9 +238,9 @@ class Kronecker(NamedConstraint):
         def split(covariances: Array) -> list[Array]:
             blocks = tiles(covariances)
             variances = diagonal(blocks)
-            left = (variances / variances[:, :1, :1]).mean(axis=-1)
-            right = np.einsum("gaaij,ga->gij", blocks, 1 / diagonal(left)) / a
-            return [left[:, slow[:, None], slow], right[:, fast[:, None], fast]]
+            left = (variances / variances[..., :1, :1, :]).mean(axis=-1)
+            right = np.einsum("...aaij,...a->...ij", blocks, 1 / diagonal(left)) / a
+            return [left[..., slow[:, None], slow], right[..., fast[:, None], fast]]
 
         def differences(means: Array, covariances: Array) -> Array:
             blocks = tiles(covariances)[(..., *np.triu_indices(a), slice(None), slice(None))]
@@ -250,11 +251,11 @@ class Kronecker(NamedConstraint):
 
         # Subtracting 1 fixes the first entry of A, since only the product has a scale.
         left, right = Space(1, a).pairs()[0] - 1, Space(1, b).pairs()[0]
-        factors = [
-            Factor(context.in_each_group(left[slow[:, None], slow])),
-            Factor(context.in_each_group(right[fast[:, None], fast], context.space.k * a * a)),
+        powers = [
+            Power(context.in_each_group(left[slow[:, None], slow])),
+            Power(context.in_each_group(right[fast[:, None], fast], context.space.k * a * a)),
         ]
-        structure = Products(context.shape, [factors], split)
+        structure = Products(context.shape, [Term(powers)], split)
         return Restriction(
             self._name, "covariance", structure, context.equations(self._name, differences)
         )

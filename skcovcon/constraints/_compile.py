@@ -15,7 +15,8 @@ from ._groups import (
     ProportionalCovariances,
     ProportionalMeans,
 )
-from ._patterns import AR1, Circular, CompoundSymmetry, Diagonal, Spherical, Toeplitz
+from ._serial import AR1
+from ._stationary import Circular, CompoundSymmetry, Diagonal, Spherical, Toeplitz
 
 Constraints: TypeAlias = Constraint | str | Sequence[Constraint | str] | None
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from .._core.constrained.model import Restriction
-from .._core.constrained.structures import FIXED, Factor, Products, Ties
+from .._core.constrained.products import Power, Products, Term
+from .._core.constrained.structures import FIXED, Ties
 from .._core.linalg import Array
 from ._base import NamedConstraint
 from ._blocks import disproportion, relative_sizes
 from ._context import Context
-from ._patterns import check_flag, correlations, scaled_correlations
+from ._stationary import check_flag, correlations, scaled_correlations
 
 
 class EqualMeans(NamedConstraint):
@@ -73,12 +74,12 @@ class ProportionalCovariances(NamedConstraint):
             return [relative_sizes(covariances), covariances / relative_sizes(covariances)]
 
         k = context.space.k
-        factors = [Factor(np.arange(k)[:, None, None] - 1), Factor(k + context.pairs())]
+        powers = [Power(np.arange(k)[:, None, None] - 1), Power(k + context.pairs())]
         equations = context.equations(
             self._name, lambda means, covariances: disproportion(covariances)
         )
         return Restriction(
-            self._name, "covariance", Products(context.shape, [factors], split), equations
+            self._name, "covariance", Products(context.shape, [Term(powers)], split), equations
         )
 
 
@@ -137,13 +138,13 @@ class ProportionalMeans(NamedConstraint):
 
     def _restrict(self, context: Context) -> Restriction:
         offset, (k, p) = check_flag(self.offset, "offset"), context.space
-        if k == 1 or p <= 1 + offset:
+        if k == 1 or p < (3 if offset else 2):
             return Restriction(self._name, "mean", context.space.free("mean"))
 
         def split(means: Array) -> list[Array]:
-            levels = means.mean(axis=1, keepdims=True) * offset
-            left, values, right = np.linalg.svd(means - levels, full_matrices=False)
-            return [left[:, :1], values[0] * right[:1], levels][: 2 + offset]
+            levels = [means.mean(axis=-1, keepdims=True)] if offset else []
+            left, values, right = np.linalg.svd(means - sum(levels), full_matrices=False)
+            return [left[..., :1], values[..., :1, None] * right[..., :1, :], *levels]
 
         def differences(means: Array, covariances: Array) -> Array:
             if offset:
@@ -152,8 +153,10 @@ class ProportionalMeans(NamedConstraint):
             return np.asarray((means - means[..., :1] / profile[..., :1] * profile)[:, 1:, 1:])
 
         groups = np.arange(k)[:, None]
-        terms = [[Factor(groups), Factor(k + np.arange(p))], [Factor(k + p + groups)]]
-        structure = Products((k, p), terms[: 1 + offset], split)
+        terms = [Term([Power(groups), Power(k + np.arange(p))])]
+        if offset:
+            terms.append(Term([Power(k + p + groups)]))
+        structure = Products((k, p), terms, split)
         return Restriction(
             self._name, "mean", structure, context.equations(self._name, differences)
         )

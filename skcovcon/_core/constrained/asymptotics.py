@@ -1,170 +1,217 @@
 """Large-sample theory of a constrained fit: variances, and Wald and score statistics.
 
-Complete data use the expected information. Data with gaps use the observed information,
-which stays valid when values are missing at random.
+Complete samples use the expected information. Other data use the observed information,
+which stays valid when values are missing at random. The statistics take stacks of points.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from ..equations import Equations
-from ..gaussian import Sample
-from ..linalg import RANK_TOLERANCE, Array, Cholesky, norm, symmetrize
+from ..gaussian import Data
+from ..linalg import RANK_TOLERANCE, Array, Cholesky, symmetrize
 from ..outcome import MAX_ORDER
-from .iterate import Iterate, Problem
-from .metric import DenseRoot, Root
+from .maximum import is_complete_sample
 from .model import Model, assemble
+from .steps.iterate import Iterate, Problem
+from .steps.metric import DenseMetric, Metric, basis_steps
+from .steps.tangent import Tangent
 from .structures import Ties
-from .tangent import Tangent
+
+# A direction with less than this share of the complete data's information has none.
+_NO_INFORMATION = 1e-9
+# Equations replace a large pattern if they number less than this share of its parameters.
+_FEW_EQUATIONS = 0.1
 
 
-def _exact_problem(model: Model, sample: Sample) -> Problem:
+def _exact_problem(model: Model, data: Data) -> Problem:
     """Work in the constraint space when it is much smaller than the parameter space."""
     size = model.covariance.size
-    few_equations = model.space.n_free - model.mean.size - size < size / 10
+    few_equations = model.space.n_free - model.mean.size - size < _FEW_EQUATIONS * size
     if isinstance(model.covariance, Ties) and size > MAX_ORDER // 4 and few_equations:
         model = assemble(model.space, model.restrictions, use="none")
-    return Problem(model, sample, "exact" if sample.complete else "dense")
+    return Problem(model, data, "exact" if is_complete_sample(data) else "dense")
 
 
-def _iterate_at(model: Model, sample: Sample, point: Array) -> Iterate:
-    problem = _exact_problem(model, sample)
-    return Iterate(problem, problem.model.locate(point))
+def _iterate_at(model: Model, data: Data, points: Array) -> Iterate:
+    problem = _exact_problem(model, data)
+    return Iterate(problem, problem.model.locate(points))
 
 
-def _refined(basis: Array, multiply: Callable[[Array], Array], jacobian: sparse.csr_array) -> Root:
-    """Return the inverse root of a Hessian on the span of the rows of `basis`."""
-    hessian = symmetrize(np.array([multiply(row) for row in basis]).reshape(basis.shape) @ basis.T)
-    if np.linalg.eigvalsh(hessian).min(initial=1.0) <= 1e3 * RANK_TOLERANCE:
-        raise ValueError("The observed cells do not determine every parameter of this model.")
-    return DenseRoot((Cholesky(hessian).whitener @ basis).T, jacobian)
+def _metric_of(basis: Array, multiply: Callable[[Array], Array]) -> DenseMetric:
+    """Return the metric of a Hessian on the span of (b, r, m) steps, where it is positive."""
+    products = np.zeros_like(basis)
+    for row in range(basis.shape[1]):
+        products[:, row] = multiply(basis[:, row])
+    values, vectors = np.linalg.eigh(np.nan_to_num(symmetrize(products @ basis.mT)))
+    scales = np.where(values > _NO_INFORMATION, values, np.inf) ** -0.5
+    return DenseMetric(basis.mT @ vectors * scales[:, None])
 
 
 def _tangent_basis(iterate: Iterate) -> Array:
-    whitened = np.eye(iterate.root.width)
-    if iterate.tangent is not None:
-        normals = iterate.tangent.normals
-        whitened = np.linalg.qr(normals, mode="complete")[0][:, normals.shape[1] :].T
-    return iterate.root.apply(whitened)
+    """Return steps that span the model's tangent plane, orthonormal or zero."""
+    if iterate.tangent is None:
+        return basis_steps(iterate.metric, len(iterate.value))
+    normals = iterate.tangent.normals
+    whitened = np.linalg.qr(normals, mode="complete")[0].mT
+    whitened[np.arange(normals.shape[1]) < iterate.linearization.ranks()[:, None]] = 0.0
+    return iterate.metric.step(whitened)
 
 
 class Uncertainty:
     """The asymptotic covariance of a fit: Strydom and Crowther's equation 3."""
 
-    def __init__(self, model: Model, sample: Sample, point: Array) -> None:
-        self._iterate = iterate = _iterate_at(model, sample, point)
-        self._root: Root = iterate.root
-        self._tangent = iterate.tangent
-        if not sample.complete:
-            self._root = _refined(_tangent_basis(iterate), iterate.hessian, iterate.jacobian.matrix)
-            self._tangent = None
+    def __init__(self, model: Model, data: Data, point: Array) -> None:
+        self._iterate = _iterate_at(model, data, point[None])
+        self._complete = is_complete_sample(data)
+        if self._complete:  # The expected information exists on a bound too.
+            self._iterate.barrier = None
+        # The objective is twice the negative log-likelihood, times the scale.
+        self._unit = 2 * self._iterate.problem.scale
+
+    @cached_property
+    def _dense(self) -> DenseMetric:
+        """The metric on the tangent plane: observed if need be and if it is definite."""
+        iterate = self._iterate
+        basis = _tangent_basis(iterate)
+        if self._complete:
+            return DenseMetric(basis.mT)
+        sizes = np.abs(basis[0] / iterate.natural_steps).max(axis=1, initial=0)
+        basis = basis[:, sizes > 0]
+        for multiply in (iterate.hessian, iterate.information):
+            metric = _metric_of(basis, multiply)
+            if metric.ranks()[0] == basis.shape[1]:
+                return metric
+        raise ValueError("The observed cells do not determine every parameter of this model.")
+
+    def _entry_variances(self, metric: DenseMetric) -> Array:
+        jacobian, (first, second) = (
+            self._iterate.jacobian,
+            self._iterate.model.split(metric.matrix.mT),
+        )
+        return np.concatenate(
+            [
+                DenseMetric(first.mT).variances(jacobian.mean),
+                DenseMetric(second.mT).variances(jacobian.covariance),
+            ]
+        )
 
     def standard_errors(self) -> Array:
         """Return the standard error of each entry of the point."""
         iterate = self._iterate
-        variances = free = self._root.variances()
-        if self._tangent is not None:
-            normals = self._root.apply(self._tangent.normals.T).T
-            variances = free - DenseRoot(normals, iterate.jacobian.matrix).variances()
-            variances[variances < RANK_TOLERANCE * free] = 0.0
-        return iterate.model.snap(np.sqrt(2 * iterate.problem.scale * variances), fixed=0.0)
+        if self._complete:
+            metric, jacobian = iterate.metric, iterate.jacobian
+            parts = (
+                metric.mean.variances(jacobian.mean),
+                metric.covariance.variances(jacobian.covariance),
+            )
+            variances = free = np.concatenate(parts)
+            if iterate.tangent is not None:
+                normals = DenseMetric(metric.step(iterate.tangent.normals.mT).mT)
+                variances = free - self._entry_variances(normals)
+                variances[variances < RANK_TOLERANCE * free] = 0.0
+        else:
+            variances = self._entry_variances(self._dense)
+        return iterate.model.snap(np.sqrt(self._unit * variances), fixed=0.0)
+
+    def directions(self) -> Array:
+        """Return independent changes (r, n) of the point whose squares sum to its covariance."""
+        steps = self._dense.matrix.mT
+        if self._complete:  # The metric of free covariances has redundant coordinates.
+            units = self._iterate.natural_steps[:, None]
+            _, lengths, axes = np.linalg.svd(steps / units, full_matrices=False)
+            steps = (lengths[..., None] * axes * units)[
+                :, lengths[0] > RANK_TOLERANCE * lengths.max(initial=0)
+            ]
+        return np.asarray(np.sqrt(self._unit) * self._iterate.jacobian.forward(steps)[0])
 
     def propagate(self, function: Equations) -> Array:
         """Return the standard errors of a function's values, by the delta method."""
-        iterate = self._iterate
-        steps = iterate.jacobian.steps(iterate.model.space.units(iterate.covariances))
-        gradients = function.slopes(iterate.point, iterate.jacobian.directions(steps)) / steps
-        whitened = self._root.pull(gradients)
-        if self._tangent is not None:
-            whitened = self._tangent.flatten(whitened)
-        return np.asarray(np.sqrt(2 * iterate.problem.scale) * np.linalg.norm(whitened, axis=1))
+        iterate, steps = self._iterate, self._iterate.natural_steps
+        slopes = function.slopes(iterate.points[0], iterate.jacobian.directions(steps)[0])
+        metric: Metric = iterate.metric if self._complete else self._dense
+        whitened = metric.whiten((slopes / steps)[None])
+        if self._complete and iterate.tangent is not None:
+            whitened = iterate.tangent.flatten(whitened)
+        return np.asarray(np.sqrt(self._unit) * np.linalg.norm(whitened[0], axis=1))
 
 
-def score_statistic(alternative: Model, sample: Sample, point: Array) -> float:
-    """Return the score statistic of the null's fitted `point` within `alternative`."""
-    iterate = _iterate_at(alternative, sample, point)
-    if sample.complete:
-        squared = float(iterate.gradient @ iterate.precondition(iterate.gradient))
+def score_statistic(alternative: Model, data: Data, points: Array) -> Array:
+    """Return the score statistic of the null's fitted `points` within `alternative`.
+
+    A slope that points beyond a bound of the alternative does not count.
+    """
+    iterate = _iterate_at(alternative, data, points)
+    if is_complete_sample(data):
+        squared = np.vecdot(iterate.gradient, iterate.precondition(iterate.gradient))
     else:
-        root = _refined(_tangent_basis(iterate), iterate.information, iterate.jacobian.matrix)
-        squared = norm(root.pull(iterate.gradient)) ** 2
-    return float(squared / (2 * iterate.problem.scale))
+        whitened = _metric_of(_tangent_basis(iterate), iterate.information).whiten(iterate.gradient)
+        squared = np.vecdot(whitened, whitened)
+    return np.asarray(squared / (2 * iterate.problem.scale))
 
 
-def wald_statistic(
-    model: Model, free: Model, sample: Sample, point: Array, df: int
-) -> float | None:
-    """Return Strydom and Crowther's equation 4, at the `free` fit `point`.
+def wald_statistic(model: Model, free: Model, data: Data, points: Array, df: int) -> Array:
+    """Return Strydom and Crowther's equation 4, at the `free` fits `points`.
 
     It is the squared distance to the model with its equations linearised there. Equations
     that are redundant only where they hold look independent at the sample; the statistic
-    then has the wrong rank, and None is returned.
+    then has the wrong rank, and is NaN. So it is if there are no such equations.
     """
-    problem = _exact_problem(assemble(model.space, model.restrictions, use="linear"), sample)
+    if not model.has_equations:
+        return np.full(len(points), np.nan)
+    problem = _exact_problem(assemble(model.space, model.restrictions, use="linear"), data)
     flat = problem.model
     n_linear = free.mean.size + free.covariance.size - flat.mean.size - flat.covariance.size
-    return _distance(problem, free, point, point, df - n_linear)
+    return _distance(problem, free, points, points, df - n_linear)
 
 
-def tangent_distance(
-    model: Model, free: Model, sample: Sample, point: Array, fitted: Array
-) -> float:
-    """Return the squared distance from `point` to the model's tangent plane at its fit.
+def tangent_distance(model: Model, free: Model, data: Data, points: Array, fitted: Array) -> Array:
+    """Return the squared distance from `points` to the model's tangent plane at its fits.
 
     For linear constraints this is Wald's statistic. For others it is asymptotically the
     same, and does not depend on how they are written.
     """
-    distance = _distance(_exact_problem(model, sample), free, point, fitted, np.inf)
-    assert distance is not None
-    return distance
+    return _distance(_exact_problem(model, data), free, points, fitted, np.inf)
 
 
 def _distance(
-    problem: Problem, free: Model, point: Array, anchor: Array, most_equations: float
-) -> float | None:
-    """Measure, by the information at `point`, to the model as linearised at `anchor`."""
-    model, sample = problem.model, problem.sample
-    center = Iterate(Problem(free, sample), free.locate(point))
-    metric = center.likelihood.information if sample.complete else center.likelihood.hessian
+    problem: Problem, free: Model, points: Array, anchors: Array, most_equations: float
+) -> Array:
+    """Measure, by the information at `points`, to the model as linearised at `anchors`."""
+    model, complete = problem.model, is_complete_sample(problem.data)
+    center = Iterate(Problem(free, problem.data), free.locate(points))
+    information = center.likelihood.information if complete else center.likelihood.hessian
 
-    def weigh(change: Array) -> Array:
-        return problem.scale * model.space.pack(*metric(*model.space.unpack(change)))
+    def weigh(change: Array) -> tuple[Array, Array]:
+        shift, stretch = model.space.unpack(change)
+        means, covariances = information(shift if free.mean.size else None, stretch)
+        means = np.zeros_like(shift) if means is None else means
+        return problem.scale * means, problem.scale * covariances
 
-    parameters = model.locate(anchor)
-    jacobian = model.jacobian(parameters)
-    root: Root = problem.root(jacobian, center.factor)
-    if not sample.complete:
-        root = _refined(
-            root.apply(np.eye(root.width)),
-            lambda step: jacobian.transposed @ weigh(jacobian.matrix @ step),
-            jacobian.matrix,
+    parameters = model.locate(anchors)
+    jacobian = problem.jacobian(parameters)
+    metric: Metric = problem.metric(jacobian, center.cholesky)
+    if not complete:
+        metric = _metric_of(
+            basis_steps(metric, len(points)),
+            lambda step: jacobian.gradient(*weigh(jacobian.forward(step))),
         )
-    change = model.point(parameters) - point
+    change = model.point(parameters) - points
     for _ in range(2):  # The second pass refines the first when the matrix is ill-conditioned.
-        change -= jacobian.matrix @ root.apply(root.pull(jacobian.transposed @ weigh(change)))
-    squared = change @ weigh(change)
+        change -= jacobian.forward(metric.step(metric.whiten(jacobian.gradient(*weigh(change)))))
+    squared = np.vecdot(change, model.space.pack(*weigh(change)))
 
     if model.equations:
-        linearization = problem.linearize(jacobian, anchor, Cholesky(model.space.unpack(anchor)[1]))
-        if len(linearization.independent()) > most_equations:
-            return None
-        offset = (point - anchor + change)[None]
-        drift = np.concatenate([each.slopes(anchor, offset)[:, 0] for each in model.equations])
-        residuals = linearization.residuals + drift / linearization.scales
-        squared += (
-            norm(Tangent(root, linearization, linearization.independent()).correction(residuals))
-            ** 2
-        )
-    return float(squared / (2 * problem.scale))
-
-
-def contains(model: Model, sample: Sample, point: Array) -> bool:
-    """Say whether a point meets a model's constraints."""
-    units = model.space.units(model.space.unpack(point)[1])
-    parameters = model.locate(point)
-    if (np.abs(model.point(parameters) - point) > 1e-6 * units + 1e-13 * np.abs(point)).any():
-        return False
-    iterate = Iterate(Problem(model, sample), parameters)
-    return iterate.violation <= 1e-6 + iterate.slack
+        cholesky = Cholesky(model.space.unpack(anchors)[1], strict=False)
+        linearization = problem.linearize(jacobian, anchors, cholesky)
+        offsets = (points - anchors + change)[:, None]
+        drift = [each.stacked_slopes(anchors, offsets)[..., 0] for each in model.equations]
+        residuals = linearization.residuals + np.concatenate(drift, axis=1) / linearization.scales
+        with np.errstate(all="ignore"):
+            tangent = Tangent(metric, linearization, linearization.independent())
+            correction = tangent.correction(residuals)
+        squared += np.vecdot(correction, correction)
+        squared[linearization.ranks() > most_equations] = np.nan
+    return np.asarray(squared / (2 * problem.scale))

@@ -1,20 +1,30 @@
-"""Maximum likelihood under equality constraints."""
+"""Maximum likelihood under equality constraints: of one data set, or of a stack of draws."""
 
-from typing import NamedTuple
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from ..gaussian import Likelihood, Sample
+from .. import multistart
+from ..gaussian import Data, Likelihood, Sample
 from ..linalg import Array, is_singular
-from ..outcome import NoMaximumError, Stopping, Verdict
-from .iterate import Problem
-from .model import Model, Restriction, assemble
+from ..outcome import NoMaximumError, Refits, Stopping, Verdict
+from ..penalty import Penalty
+from ..stacks import Stacked
+from .model import Model
 from .projection import closed_form, has_closed_form
-from .search import UnidentifiedError, search
+from .search import UnidentifiedError, climb, search, stack_size, unseen_entries
+from .starts import feasible_starts, positive_starts, targets, with_mirror_images
+from .steps.iterate import COLLAPSE, Iterate, Problem
+from .steps.metric import DenseMetric
 from .structures import FIXED, Ties
 
+# A parameter this near a limit, in natural units, is on it: the default gap resolves no more.
+_ON_BOUND = 1e-7
 
-class GaussianFit(NamedTuple):
+
+class GaussianMaximum(NamedTuple):
     """Fitted means (k, p) and covariances (k, p, p)."""
 
     means: Array
@@ -24,69 +34,183 @@ class GaussianFit(NamedTuple):
     verdict: Verdict
 
 
-def fit(
-    model: Model, sample: Sample, stopping: Stopping, start: Array | None = None
-) -> GaussianFit:
-    """Maximise the likelihood, from several starts or from the feasible point `start`."""
-    if sample.complete and has_closed_form(model):
-        return _closed_form(model, sample)
-    if model.each_group is not None:
-        return _fit_separately(model, model.each_group, sample, stopping, start)
-    problem = Problem(model, sample)
-    best, verdict = search(problem, stopping, start)
-    # Proportional means have spare parameters, which only the root tells from the others.
-    n_parameters = model.mean.size if model.mean.linear else best.root.mean.width
-    n_parameters += model.covariance.size
-    n_parameters -= 0 if best.tangent is None else len(best.tangent.rows)
-    result = GaussianFit(
-        *model.space.unpack(model.snap(best.point)),
-        best.likelihood.deviance,
-        n_parameters,
-        verdict._replace(violation=best.violation),
+def is_complete_sample(data: Data) -> TypeGuard[Sample]:
+    """Say whether the data are plain groups of rows with no gaps."""
+    return isinstance(data, Sample) and data.complete
+
+
+def fit(model: Model, data: Data, stopping: Stopping, identified: bool = True) -> GaussianMaximum:
+    """Maximise the likelihood, from as many starts as the data call for.
+
+    A parameter on which there are no data is an error if the model must be `identified`.
+    """
+    if is_complete_sample(data) and has_closed_form(model):
+        means, covariances = closed_form(model, data)
+        if is_singular(covariances).any():
+            raise NoMaximumError
+        deviance = Likelihood(data, means, covariances).deviance
+        size = model.mean.size + model.covariance.size
+        return GaussianMaximum(means, covariances, deviance, size, Verdict())
+    if model.each_group is not None and isinstance(data, Sample):
+        return _fit_separately(model.each_group, data, stopping, identified)
+    problem, offsets = _pose(model, data)
+    best, verdict = search(problem, stopping, identified)
+    parameters = best.clipped(best.parameters, _ON_BOUND)
+    means, covariances = best.model.moments(parameters[0])
+    n_parameters = model.mean.size + model.covariance.size
+    if not model.mean.linear:  # It has spare parameters, which the metric holds still.
+        assert isinstance(best.metric.mean, DenseMetric)
+        n_parameters += int(best.metric.mean.ranks()[0]) - model.mean.size
+    if model.equations:
+        n_parameters -= int(best.linearization.ranks()[0])
+        point = model.snap(model.space.pack(means, covariances))
+        means, covariances = model.space.unpack(point)
+    verdict = verdict._replace(violation=float(best.violation[0]), bounds=touched_bounds(best))
+    return GaussianMaximum(
+        means + offsets, covariances, best.likelihood.deviance, n_parameters, verdict
     )
-    bounded = np.array([i for each in model.restrictions for i in each.nonnegative], dtype=int)
-    negative = bounded[result.covariances.ravel()[bounded] < 0]
-    if negative.size:
-        return fit(_with_zeros(model, negative), sample, stopping)._replace(
-            n_parameters=n_parameters
-        )
-    return result
 
 
-def _closed_form(model: Model, sample: Sample) -> GaussianFit:
-    means, covariances = closed_form(model, sample)
-    if is_singular(covariances).any():
-        raise NoMaximumError
-    deviance = Likelihood(sample, means, covariances).deviance
-    size = model.mean.size + model.covariance.size
-    return GaussianFit(means, covariances, deviance, size, Verdict())
+def fit_unrestricted(free: Model, data: Data, stopping: Stopping) -> GaussianMaximum:
+    """Fit the largest identified model: free means and covariances, wherever there are data.
+
+    The covariance of two variables that are never seen together is left at some value that
+    keeps the matrix positive definite, and is not counted.
+    """
+    if is_complete_sample(data):
+        return fit(free, data, stopping)
+    best = fit(free, data, stopping, identified=False)
+    means, covariances = unseen_entries(data.moments)
+    n_unseen = np.count_nonzero(np.triu(covariances))
+    n_unseen += np.count_nonzero(means) if free.mean.size else 0
+    return best._replace(n_parameters=best.n_parameters - int(n_unseen))
+
+
+def touched_bounds(iterate: Iterate) -> tuple[int, ...]:
+    """Return a flat position in the covariances for each parameter on a limit, in one problem."""
+    model = iterate.model
+    if model.bounds is None:
+        return ()
+    parameters = iterate.clipped(iterate.parameters, _ON_BOUND)[0, model.bounds.parameters]
+    lower, upper = model.bounds.around(parameters)
+    held = model.bounds.parameters[(parameters == lower) | (parameters == upper)]
+    entries, owners = model.covariance.pattern
+    return tuple(sorted({int(entries[owners == each - model.mean.size][0]) for each in held}))
+
+
+def _pose(model: Model, data: Data, penalty: Penalty | None = None) -> tuple[Problem, Array]:
+    """Return the problem, and what to add to its means.
+
+    Free means of complete data are the sample's whatever the covariances, so they are removed.
+    """
+    if is_complete_sample(data) and not (model.restricts("mean") or model.equations or penalty):
+        zero = Ties(np.full(model.mean.n_entries, FIXED))
+        centered = data._replace(means=np.zeros_like(data.means))
+        return Problem(replace(model, mean=zero), centered), data.means
+    return Problem(model, data, penalty=penalty), np.zeros(model.space)
 
 
 def _fit_separately(
-    model: Model, single: Model, sample: Sample, stopping: Stopping, start: Array | None
-) -> GaussianFit:
-    starts: list[Array | None] = [None] * model.space.k
-    if start is not None:
-        means, covariances = model.space.unpack(start)
-        starts = list(single.space.pack(means[:, None], covariances[:, None]))
-    fits = []
-    for group, each in enumerate(starts):
+    single: Model, sample: Sample, stopping: Stopping, identified: bool
+) -> GaussianMaximum:
+    (k, p), fits = sample.shape, []
+    for group in range(k):
         try:
-            fits.append(fit(single, sample.select(group), stopping, each))
+            fits.append(fit(single, sample.select(group), stopping, identified))
         except UnidentifiedError as error:
             raise UnidentifiedError(group, *error.entry[1:]) from None
-    reports = [each.verdict for each in fits]
-    return GaussianFit(
+    verdicts = [each.verdict for each in fits]
+    worst = min(verdicts, key=lambda each: (each.converged, -each.n_iter))
+    return GaussianMaximum(
         np.concatenate([each.means for each in fits]),
         np.concatenate([each.covariances for each in fits]),
         sum(each.deviance for each in fits),
         sum(each.n_parameters for each in fits),
-        min(reports, key=lambda report: (report.converged, not report.only_local, -report.n_iter)),
+        worst._replace(
+            only_local=any(each.only_local for each in verdicts),
+            bounds=tuple(g * p * p + at for g, each in enumerate(verdicts) for at in each.bounds),
+            rivals=tuple(sorted(excess for each in verdicts for excess in each.rivals)),
+        ),
     )
 
 
-def _with_zeros(model: Model, positions: Array) -> Model:
-    pairs = model.space.pairs()
-    zeros = Ties(np.where(np.isin(pairs, pairs.ravel()[positions]), FIXED, pairs))
-    restrictions = [*model.restrictions, Restriction("a bound", "covariance", zeros)]
-    return assemble(model.space, restrictions)
+def refit(
+    model: Model,
+    data: Data,
+    starts: Array,
+    stopping: Stopping,
+    penalty: Penalty | None = None,
+    thorough: bool = False,
+) -> Refits:
+    """Maximise the likelihood of a stack of data, or of one data set, from points (b, n).
+
+    Problems that fail are tried again from the starts of a first fit; all are, if `thorough`.
+    """
+    space = model.space
+    if penalty is None and is_complete_sample(data) and has_closed_form(model):
+        means, covariances = closed_form(model, data)
+        likelihood = Likelihood(data, means, covariances)
+        regular = (likelihood.cholesky.inflation < COLLAPSE).all(axis=-1)
+        deviances = np.where(
+            regular & np.isfinite(likelihood.deviances), likelihood.deviances, np.nan
+        )
+        points = np.broadcast_to(space.pack(means, covariances), starts.shape).copy()
+        return Refits(points, deviances + np.zeros(len(starts)))
+    if penalty is None and model.each_group is not None and isinstance(data, Sample):
+        single, parts = model.each_group, []
+        own = single.space.pack(*(each.swapaxes(0, 1)[:, :, None] for each in space.unpack(starts)))
+        for group in range(space.k):
+            parts.append(refit(single, data.select(group), own[group], stopping, None, thorough))
+        means, covariances = single.space.unpack(np.stack([each.points for each in parts], axis=1))
+        points = space.pack(means[:, :, 0], covariances[:, :, 0])
+        return Refits(points, np.sum([each.deviances for each in parts], axis=0))
+
+    problem, offsets = _pose(model, data, penalty)
+    common = bool((starts == starts[0]).all())
+    located = problem.model.locate(starts[:1] if common else starts)
+    start = Iterate(problem, np.repeat(located, len(starts), axis=0) if common else located)
+    if common:
+        start.share_metric()
+    best = _climb_from(feasible_starts(start)[0], stopping)
+    if (again := np.isinf(best.objective) | thorough).any():
+        further = _climb_further(problem.take(again), best.take(again), stopping)
+        best = best.updated(again, further)
+    means, covariances = problem.model.moments(best.parameters)
+    deviances = np.where(np.isinf(best.objective), np.nan, best.deviances)
+    return Refits(space.pack(means + offsets, covariances), deviances)
+
+
+class _Tops(Stacked):
+    """Where climbs ended. The objective, on the deviance's scale, is infinite if one failed."""
+
+    def __init__(self, top: Iterate, converged: Array) -> None:
+        self.parameters, self.deviances = top.parameters, top.likelihood.deviances
+        self.objective = np.where(converged, top.value / top.problem.scale, np.inf)
+
+    def highest(self, count: int) -> "_Tops":
+        """Return the best for each of `count` problems, whose climbs come in rounds."""
+        objective = self.objective.reshape(-1, count)
+        return self.take(
+            multistart.highest(objective, np.isfinite(objective)) * count + np.arange(count)
+        )
+
+
+def _climb_from(start: Iterate, stopping: Stopping) -> _Tops:
+    top, progress = climb(with_mirror_images(start), stopping)
+    return _Tops(top, progress.converged).highest(len(start.value))
+
+
+def _climb_further(problem: Problem, best: _Tops, stopping: Stopping) -> _Tops:
+    """Climb from every start of a first fit, several rounds of them in one stack."""
+    count, starts = len(best.objective), targets(problem)
+    rounds = max(stack_size(problem.sample, problem.model.covariance.size) // count, 1)
+    shape = (count, *problem.model.space)
+    while batch := list(islice(starts, rounds)):
+        means = np.concatenate([np.broadcast_to(each, shape) for each, _ in batch])
+        covariances = np.concatenate(
+            [np.broadcast_to(each, (*shape, shape[-1])) for _, each in batch]
+        )
+        repeated = problem.take(np.tile(np.arange(count), len(batch)))
+        start = feasible_starts(positive_starts(repeated, means, covariances))[0]
+        best = best.join([_climb_from(start, stopping)]).highest(count)
+    return best

@@ -4,7 +4,7 @@ A *point* is the flat vector of the (k, p) means followed by the (k, p, p) covar
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -12,8 +12,10 @@ import numpy as np
 from scipy import sparse
 
 from ..equations import Equations
-from ..linalg import Array, Cholesky, outer, standard_deviations, symmetrize, times, with_data
-from .structures import FIXED, Products, Span, Structure, Ties
+from ..linalg import Array, Cholesky, generic, outer, standard_deviations, symmetrize, times
+from ..outcome import InfeasibleError
+from .products import Products
+from .structures import FIXED, Bounds, Span, Structure, Ties
 
 Part = Literal["mean", "covariance"]
 PARTS: tuple[Part, Part] = ("mean", "covariance")
@@ -63,28 +65,29 @@ class Space(NamedTuple):
         """Return the structure that restricts nothing."""
         return Ties(np.arange(self.k * self.p) if part == "mean" else self.pairs())
 
-    def probes(self, factor: Cholesky | None = None, count: int = 4) -> Array:
-        """Return fixed generic directions, of unit size or whitened by `factor`."""
-        generator = np.random.default_rng(0)
-        means = generator.standard_normal((count, self.k, self.p))
-        covariances = symmetrize(generator.standard_normal((count, self.k, self.p, self.p)))
-        if factor is not None:
-            means, covariances = times(factor.lower, means), factor.color(covariances / self.p**0.5)
+    def probes(self, cholesky: Cholesky | None = None, count: int = 4) -> Array:
+        """Return (..., count) fixed generic directions, of unit size or whitened by `cholesky`."""
+        numbers, middle = generic(count * self.span("covariance").stop), count * self.k * self.p
+        means = numbers[:middle].reshape(count, *self)
+        covariances = symmetrize(numbers[middle:].reshape(count, *self, self.p))
+        if cholesky is not None:
+            lower = cholesky.lower[..., None, :, :, :]
+            means, covariances = times(lower, means), lower @ covariances @ lower.mT
+            covariances = symmetrize(covariances) / self.p**0.5
         return self.pack(means, covariances)
 
 
 class Restriction(NamedTuple):
     """What one constraint means: a structure for a part, equations, or both.
 
-    Linear structures need no equations. `nonnegative` lists positions in the covariances
-    whose entries may not be negative.
+    Linear structures need no equations. A nonlinear one that has none, or that has bounds,
+    always becomes the model's parametrisation.
     """
 
     name: str
     part: Part
     structure: Structure | None = None
     equations: Equations | None = None
-    nonnegative: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -99,8 +102,25 @@ class Model:
     ties: dict[Part, Ties]
     # The model of any one group, when no restriction links the groups.
     each_group: "Model | None" = None
-    # The last Jacobian, whose sparsity pattern serves the next.
-    _jacobians: list["Jacobian"] = field(default_factory=list, init=False)
+
+    @property
+    def structures(self) -> tuple[Structure, Structure]:
+        """The parametrisations of the means and of the covariances."""
+        return self.mean, self.covariance
+
+    @cached_property
+    def bounds(self) -> Bounds | None:
+        """The limits on the parameters, if there are any."""
+        bounds = self.covariance.bounds
+        return bounds and bounds._replace(parameters=bounds.parameters + self.mean.size)
+
+    @property
+    def has_equations(self) -> bool:
+        """Whether every nonlinear restriction can also be written as equations."""
+        return all(
+            each.equations or (each.structure and each.structure.linear)
+            for each in self.restrictions
+        )
 
     @cached_property
     def linear(self) -> bool:
@@ -116,26 +136,25 @@ class Model:
         """Split parameters into those of the means and of the covariances."""
         return parameters[..., : self.mean.size], parameters[..., self.mean.size :]
 
-    def point(self, parameters: Array) -> Array:
-        """Return the point with these parameters."""
+    def moments(self, parameters: Array) -> tuple[Array, Array]:
+        """Return the means (..., k, p) and covariances (..., k, p, p) with these parameters."""
         first, second = self.split(parameters)
-        return np.concatenate([self.mean.entries(first), self.covariance.entries(second)])
+        shape = (*parameters.shape[:-1], *self.space)
+        covariances = self.covariance.entries(second).reshape(*shape, self.space.p)
+        return self.mean.entries(first).reshape(shape), covariances
+
+    def point(self, parameters: Array) -> Array:
+        """Return the points with these parameters."""
+        return self.space.pack(*self.moments(parameters))
 
     def locate(self, point: Array) -> Array:
-        """Return the parameters of `point`, or of something near it."""
+        """Return the parameters of points, or of something near them."""
         units = self.space.units(self.space.unpack(point)[1])
-        spans = [self.space.span(part) for part in PARTS]
-        located = zip((self.mean, self.covariance), spans, strict=True)
-        return np.concatenate([each.locate(point[span], units[span]) for each, span in located])
-
-    def jacobian(self, parameters: Array) -> "Jacobian":
-        """Return the derivative of `point`."""
-        if self._jacobians and self.mean.linear and self.covariance.linear:
-            return self._jacobians[0]
-        first, second = self.split(parameters)
-        parts = self.mean.jacobian(first), self.covariance.jacobian(second)
-        self._jacobians[:] = [Jacobian(*parts, *self._jacobians)]
-        return self._jacobians[0]
+        located = [
+            structure.locate(point[..., span], units[..., span])
+            for structure, span in zip(self.structures, map(self.space.span, PARTS), strict=True)
+        ]
+        return np.concatenate(located, axis=-1)
 
     def snap(self, point: Array, fixed: float | None = None) -> Array:
         """Make tied entries identical, and give fixed ones their value or `fixed`."""
@@ -145,44 +164,6 @@ class Model:
             values = ties.values if fixed is None else fixed
             entries[:] = np.where(ties.labels == FIXED, values, entries[ties.leaders])
         return snapped
-
-
-class Jacobian:
-    """The block-diagonal derivative of a point with respect to the parameters."""
-
-    def __init__(
-        self, mean: sparse.csr_array, covariance: sparse.csr_array, like: "Jacobian | None" = None
-    ) -> None:
-        self.mean, self.covariance = mean, covariance
-        data = np.concatenate([mean.data, covariance.data])
-        if like is None:
-            columns = np.concatenate([mean.indices, covariance.indices + mean.shape[1]])
-            pointers = np.concatenate([mean.indptr[:-1], covariance.indptr + mean.indptr[-1]])
-            shape = tuple(np.add(mean.shape, covariance.shape))
-            self.matrix: sparse.csr_array = sparse.csr_array((data, columns, pointers), shape)
-            self.transposed: sparse.csc_array = self.matrix.T
-        else:
-            self.matrix, self.transposed = (
-                with_data(like.matrix, data),
-                with_data(like.transposed, data),
-            )
-
-    def steps(self, units: Array) -> Array:
-        """Return for each parameter the change that moves the point by about one unit.
-
-        They are powers of two, so that adding a fraction of one to a large mean is exact.
-        """
-        rows = np.repeat(units, np.diff(self.matrix.indptr))
-        squares = np.bincount(
-            self.matrix.indices, (self.matrix.data / rows) ** 2, self.matrix.shape[1]
-        )
-        return np.asarray(2.0 ** -np.round(np.log2(np.where(squares > 0, squares, 1.0)) / 2))
-
-    def directions(self, steps: Array) -> Array | sparse.csr_array:
-        """Return, as rows, how the point moves when each parameter takes its step."""
-        if np.prod(self.matrix.shape) < 100_000:
-            return np.asarray(self.transposed.toarray() * steps[:, None])
-        return sparse.csr_array(sparse.diags_array(steps) @ self.transposed)
 
 
 def known_means(space: Space, centered: bool) -> list[Restriction]:
@@ -218,11 +199,23 @@ def assemble(
             if each.structure is not None
             and (use == "any" or (use == "linear" and each.structure.linear))
         ]
-        chosen = min(usable, key=lambda each: each.size) if usable else space.free(part)
+        required = [
+            each.structure
+            for each in options
+            if each.structure in usable and each.structure and _must_parametrise(each)
+        ]
+        chosen = min(required or usable, key=lambda each: each.size) if usable else space.free(part)
         structures.append(chosen)
         equations += [_equations(space, each) for each in options if each.structure is not chosen]
     mean, covariance = structures
     return Model(space, tuple(restrictions), mean, covariance, tuple(equations), all_ties)
+
+
+def _must_parametrise(restriction: Restriction) -> bool:
+    structure = restriction.structure
+    if structure is None or structure.linear:
+        return False
+    return structure.bounds is not None or restriction.equations is None
 
 
 def _absorb_zeros(space: Space, restriction: Restriction, ties: Ties) -> Restriction:
@@ -240,14 +233,18 @@ def _equations(space: Space, restriction: Restriction) -> Equations:
         return restriction.equations
     if isinstance(structure, Span):
         return Equations(restriction.name, lambda x: structure.residuals(x[:, span]), linear=True)
-    assert isinstance(structure, Ties)
+    if not isinstance(structure, Ties):
+        raise InfeasibleError(
+            f"{restriction.name} cannot be combined with a second pattern that has parameters "
+            "of its own"
+        )
     positions = np.arange(len(structure.labels))
     fixed = structure.labels == FIXED
     distinct = space.free(restriction.part).leaders == positions
     bound = positions[distinct & (fixed | (structure.leaders != positions))]
     rows = np.tile(np.arange(len(bound)), 2)
     columns = span.start + np.concatenate([bound, structure.leaders[bound]])
-    signs = np.concatenate([np.ones(len(bound)), fixed[bound] - 1.0])
+    signs = np.concatenate([np.ones(len(bound)), np.where(fixed[bound], 0.0, -1.0)])
     matrix = sparse.csr_array((signs, (rows, columns)), (len(bound), space.span("covariance").stop))
     return Equations(
         restriction.name,

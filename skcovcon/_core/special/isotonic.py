@@ -265,9 +265,11 @@ def fit_isotonic(
     adjustment = outer_frame.color(certificate.feasible - dual.scatter / divisors)
     slack, directions = dual.differences(dual.scatter - excess, np.arange(len(order.edges)))
     slack = np.where(slack > BOUNDARY_TOLERANCE, slack, 0.0)
+    ranks = np.count_nonzero(slack, axis=-1)
+    active = np.nonzero(ranks < scatter.shape[-1])[-1]
     return IsotonicFit(
         (scatter / divisors + adjustment)[..., order.nodes, :, :],
         from_spectrum(slack, outer_frame.lower @ directions),
-        np.count_nonzero(slack, axis=-1),
-        Verdict(converged, iteration, gap),
+        ranks,
+        Verdict(converged, iteration, gap, bounds=tuple(np.unique(active).tolist())),
     )

@@ -12,8 +12,11 @@ from ..._core.constrained.asymptotics import Uncertainty
 from ..._core.constrained.model import Model, Space
 from ..._core.constrained.search import UnidentifiedError
 from ..._core.equations import Equations
+from ..._core.gaussian import Sample
 from ..._core.linalg import Array, Cholesky, diagonal, outer
-from ..._core.outcome import InfeasibleError, NoMaximumError, Stopping, Verdict
+from ..._core.outcome import InfeasibleError, NoMaximumError, Refits, Stopping, Verdict
+from ..._core.penalty import Penalty
+from ..._core.sampling import draw_sample
 from ..._inference.estimates import Estimates
 from ..._inference.fit import Description, Record
 from ..._input.alerts import warn
@@ -80,6 +83,17 @@ class CovarianceFit:
         """Return generic changes that keep the covariances positive definite."""
         return self.space.probes(Cholesky(self.covariances))
 
+    def draw(self, generator: np.random.Generator, points: Array) -> Sample:
+        """Return a stack of samples like this fit's, one from each of the points (b, n)."""
+        return draw_sample(generator, self.data.sample, *self.space.unpack(points))
+
+    def refit(self, stack: Sample | None, starts: Array, penalty: Penalty | None = None) -> Refits:
+        """Fit a stack of samples, or this fit's own, from points (b, n)."""
+        sample = self.data.sample if stack is None else stack
+        return maximum.refit(
+            self.model(), sample, starts, self.record.stopping.for_draws(), penalty
+        )
+
     def _uncertainty(self) -> Uncertainty:
         return Uncertainty(self.model(), self.data.sample, self.point)
 
@@ -123,7 +137,8 @@ class CovarianceFit:
         if self.data.sample.complete:
             return _sample_moments(self.data)
         free = model_of([], self.data)
-        return maximum.fit(free, self.data.sample, self.record.stopping, self.point)[:2]
+        best = maximum.refit(free, self.data.sample, self.point[None], self.record.stopping)
+        return self.space.unpack(best.points[0])
 
     def standardized_residuals(self, covariances: Array) -> Array:
         """Return sample `covariances` minus fitted ones over their error; NaN if that is zero."""

@@ -77,7 +77,7 @@ class OrderedCovarianceFit(CovarianceFit):
                 raise self.data.no_unrestricted_maximum()
             free = sample.means, sample.scatter / sample.counts[:, None, None]
             resample = tests.row_resampler(rows(), sample, free, (sample.means, equal))
-            return tests.stacked_resampling(statistic, resample, equal.size)
+            return tests.stacked_resampling(statistic, resample)
 
         words = f"the order {self._order_in_words()}"
         if null == "equal":

@@ -126,7 +126,7 @@ def flatten(
     models: tuple[Model, Model], point: Array, counts: Array
 ) -> tuple[Flat, Flat, Coordinates] | None:
     """Return two models that share `point` as subspaces; None if one is curved or too large."""
-    if any(each.nonnegative for model in models for each in model.restrictions):
+    if any(model.bounds is not None or not model.has_equations for model in models):
         return None
     if any(_is_plainly_curved(model, point) for model in models):
         return None

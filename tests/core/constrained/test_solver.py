@@ -14,8 +14,9 @@ from skcovcon import (
     datasets,
 )
 from skcovcon import constraints as c
-from skcovcon._core.constrained import asymptotics, metric
-from skcovcon._core.constrained.graph import GraphIterate
+from skcovcon._core.constrained import asymptotics
+from skcovcon._core.constrained.steps import metric
+from skcovcon._core.constrained.steps.graph import GraphIterate
 from tests.hypotheses import KINDS, draw_rows, lags
 from tests.oracles import group_log_likelihood, normal_log_likelihood, optimality
 from tests.studies.solver import solve
@@ -248,7 +249,7 @@ def dense_only(monkeypatch):
     monkeypatch.setattr(GraphIterate, "adopt", lambda iterate: iterate)
     monkeypatch.setattr(metric, "_MATRIX_FREE_SIZE", np.inf)
     monkeypatch.setattr(metric, "_is_stationary", lambda *_: False)
-    monkeypatch.setattr(metric, "_root_by_cholesky", lambda _: None)
+    monkeypatch.setattr(metric, "_WORST_INFLATION", 0)
 
 
 @pytest.mark.parametrize(("p", "density"), [(48, None), (48, 0.05), (95, 0.02), (48, 0.5)])

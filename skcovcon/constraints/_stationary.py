@@ -1,15 +1,11 @@
 """Patterns that follow from the order of the variables alone."""
 
-from collections.abc import Mapping
-
 import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike
 
 from .._core.constrained.model import Restriction
-from .._core.constrained.structures import FIXED, Factor, Products
+from .._core.constrained.products import Power, Products, Term
+from .._core.constrained.structures import FIXED
 from .._core.linalg import Array, diagonal, outer
-from .._input.names import read_vector
 from ._base import NamedConstraint
 from ._context import Context
 
@@ -19,26 +15,17 @@ def correlations(covariances: Array) -> Array:
     return np.asarray(covariances / outer(np.sqrt(diagonal(covariances))))
 
 
-def scaled_correlations(context: Context, labels: Array, powers: Array | None = None) -> Products:
-    """Return free deviations times correlations that share the (k, p, p) `labels`.
-
-    With `powers`, a correlation is its parameter to that power.
-    """
+def scaled_correlations(context: Context, labels: Array) -> Products:
+    """Return free deviations times correlations that share the (k, p, p) `labels`."""
     k, p, _ = context.shape
     rows = labels.max(initial=0) + 1 + np.arange(k * p).reshape(k, p, 1)
 
     def split(covariances: Array) -> list[Array]:
         deviations = np.sqrt(diagonal(covariances))[..., None]
-        return [deviations, deviations.mT, _base_correlation(covariances, powers)]
+        return [deviations, deviations.mT, correlations(covariances)]
 
-    factors = [Factor(rows, positive=True), Factor(rows.mT), Factor(labels, powers)]
-    return Products(context.shape, [factors], split)
-
-
-def _base_correlation(covariances: Array, powers: Array | None) -> Array:
-    if powers is None:
-        return correlations(covariances)
-    return np.asarray(correlations(covariances)[:, powers == 1].mean(axis=1)[:, None, None])
+    powers = [Power(rows, positive=True), Power(rows.mT), Power(labels)]
+    return Products(context.shape, [Term(powers)], split)
 
 
 def check_flag(value: object, name: str) -> bool:
@@ -170,75 +157,3 @@ class Toeplitz(_ByLag):
 
     def _restrict(self, context: Context) -> Restriction:
         return self._tie_by(context.lags(), context)
-
-
-class AR1(NamedConstraint):
-    """First-order autoregression: the correlation is a coefficient to the power of the lag.
-
-    Parameters
-    ----------
-    heterogeneous : bool, default=False
-        If True, the variances are free rather than equal.
-    times : array-like of shape (p,), default=None
-        The distinct times of the variables, in any unit; by default they are equally
-        spaced. Lags count the smallest gap. The coefficient may be negative only if every
-        lag is then a whole number.
-
-    Examples
-    --------
-    >>> from skcovcon import ConstrainedCovariance, Moments
-    >>> from skcovcon.constraints import AR1
-    >>> sample = [[1.0, 0.5, 0.125], [0.5, 1.0, 0.25], [0.125, 0.25, 1.0]]
-    >>> model = ConstrainedCovariance(AR1(times=[0, 1, 3]), method="reml")
-    >>> model.fit_moments(Moments(sample, n_samples=40)).covariance_[0].round(3)
-    array([1.   , 0.5  , 0.125])
-    """
-
-    def __init__(self, heterogeneous: bool = False, times: ArrayLike | None = None) -> None:
-        self.heterogeneous = heterogeneous
-        self.times = times
-
-    def _lags(self, context: Context) -> Array:
-        if self.times is None:
-            return context.lags().astype(float)
-        times = read_vector(self.times, context.names or range(context.p), context.p, "times")[0]
-        if not isinstance(self.times, Mapping | pd.Series) and (np.diff(times) > 0).all():
-            context.reliance.add("lags")
-        smallest = np.diff(np.sort(times)).min(initial=np.inf)
-        if smallest == 0:
-            raise ValueError("times must be distinct")
-        lags = np.abs(np.subtract.outer(times, times)) / smallest
-        whole = np.isclose(lags, lags.round(), rtol=1e-9, atol=0)
-        return np.asarray(np.where(whole, lags.round(), lags))
-
-    def _restrict(self, context: Context) -> Restriction:
-        heterogeneous, lags = check_flag(self.heterogeneous, "heterogeneous"), self._lags(context)
-        k, p, _ = context.shape
-        if p == 1:
-            return self._ties(context.space.pairs())
-        nearest = tuple(np.argwhere(lags == 1)[0])
-        others = np.triu(lags > 0)
-        others[nearest] = False
-
-        def differences(means: Array, covariances: Array) -> Array:
-            scaled, variances = correlations(covariances), diagonal(covariances)
-            base = scaled[..., nearest[0], nearest[1], None]
-            sign = np.where(base.real < 0, -1.0, 1.0)
-            powers = np.where(lags[others] % 2 == 0, 1.0, sign) * (sign * base) ** lags[others]
-            unequal = variances[..., p if heterogeneous else 1 :] - variances[..., :1]
-            return np.concatenate([unequal, scaled[..., others] - powers], axis=-1)
-
-        def split(covariances: Array) -> list[Array]:
-            variance = diagonal(covariances).mean(axis=-1)[:, None, None]
-            return [variance, _base_correlation(covariances, lags)]
-
-        labels = context.in_each_group(np.where(lags > 0, 0, FIXED))
-        if heterogeneous:
-            structure = scaled_correlations(context, labels, lags)
-        else:
-            variance = Factor(k + np.arange(k)[:, None, None])
-            structure = Products(context.shape, [[variance, Factor(labels, lags)]], split)
-        positions = np.arange(k) * p * p + nearest[0] * p + nearest[1]
-        nonnegative = tuple(positions) if (lags % 1).any() else ()
-        equations = context.equations(self._name, differences)
-        return Restriction(self._name, "covariance", structure, equations, nonnegative)

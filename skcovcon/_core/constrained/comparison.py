@@ -1,0 +1,88 @@
+"""The likelihood ratio, Wald and score statistics of one model within another."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..gaussian import Data
+from ..linalg import Array
+from ..outcome import Refits, Stopping
+from .asymptotics import score_statistic, tangent_distance, wald_statistic
+from .maximum import refit
+from .model import Model
+from .search import stack_size
+
+# Further starts are tried while at most this share of the draws exceed the observed statistic.
+# With more, the few that they could lower would change no conclusion.
+_FEW_EXCEED = 0.1
+# Larger stacks are no faster for each draw, and leave less to share among workers.
+_MOST_DRAWS = 500
+
+
+class Comparison(NamedTuple):
+    """A statistic of the `null` model within the `alternative`; `free` restricts nothing."""
+
+    null: Model
+    alternative: Model
+    free: Model
+    statistic: str
+    stopping: Stopping
+    df: int
+
+    def stack_size(self, data: Data) -> int:
+        """Return how many draws to refit at once."""
+        return min(stack_size(data.moments, self.null.covariance.size), _MOST_DRAWS)
+
+    def observed(self, data: Data, null: Array, alternative: Array) -> float:
+        """Return the statistic of the data, given both fitted points; NaN if a refit fails."""
+        fits = [
+            Refits(each[None], data.likelihood(*self.null.space.unpack(each[None])).deviances)
+            for each in (null, alternative)
+        ]
+        # A larger model that fits worse has missed its highest maximum.
+        larger = fits[1] if fits[1].deviances[0] <= fits[0].deviances[0] else None
+        return float(self._of(data, fits[0], larger, self.stopping)[0])
+
+    def drawn(self, stack: Data, count: int, start: Array, observed: float) -> Array:
+        """Return the statistics of draws, NaN for a failure, starting from the null's old fit.
+
+        A higher maximum of the null lowers a statistic, so only the draws that exceed the
+        `observed` one are worth further starts.
+        """
+        stopping = self.stopping.for_draws()
+        null = refit(self.null, stack, np.tile(start, (count, 1)), stopping)
+        statistics = self._of(stack, null, None, stopping)
+        above = np.flatnonzero(statistics >= observed)
+        if 0 < len(above) <= _FEW_EXCEED * count:
+            some = stack.take(above)
+            better = refit(self.null, some, null.points[above], stopping, thorough=True)
+            # Each of the two deviances may err by the square of the gap, for each row.
+            error = stopping.tol**2 * stack.moments.counts.sum(axis=-1).max()
+            if (better.deviances < null.deviances[above] - error).any():
+                statistics[above] = self._of(some, better, None, stopping)
+        return statistics
+
+    def _of(self, data: Data, null: Refits, larger: Refits | None, stopping: Stopping) -> Array:
+        fitted = ~np.isnan(null.deviances)
+        if larger is not None:
+            fitted &= ~np.isnan(larger.deviances)
+        if not fitted.all():
+            statistics = np.full(len(fitted), np.nan)
+            if fitted.any():
+                some = larger and larger.take(fitted)
+                statistics[fitted] = self._of(data.take(fitted), null.take(fitted), some, stopping)
+            return statistics
+        if self.statistic == "score":
+            return score_statistic(self.alternative, data, null.points)
+        if larger is None:
+            larger = refit(self.alternative, data, null.points, stopping)
+            return self._of(data, null, larger, stopping)
+        if self.statistic == "lr":
+            return np.asarray(null.deviances - larger.deviances)
+        statistics = np.full(len(fitted), np.nan)
+        if self.alternative is self.free:
+            statistics = wald_statistic(self.null, self.free, data, larger.points, self.df)
+        if (rest := np.isnan(statistics)).any():
+            points = larger.points[rest], null.points[rest]
+            statistics[rest] = tangent_distance(self.null, self.free, data.take(rest), *points)
+        return statistics

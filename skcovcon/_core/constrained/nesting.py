@@ -1,0 +1,66 @@
+"""Whether one model lies within another."""
+
+import numpy as np
+
+from ..gaussian import Data
+from ..linalg import EPSILON, Array, generic
+from .maximum import touched_bounds
+from .model import Model
+from .starts import correlated, feasible_starts, positive_starts, with_mirror_images
+from .steps.iterate import Iterate, Problem
+
+# A point is in a model if it is this near, in natural units.
+_NEAR = 1e-6
+# Steps to generic members. The first keeps a covariance definite; equations may need less.
+_LENGTHS = (0.3, 0.03)
+
+
+def contains(model: Model, data: Data, points: Array) -> bool:
+    """Say whether all points (b, n) meet a model's constraints."""
+    units, parameters = model.space.units(model.space.unpack(points)[1]), model.locate(points)
+    allowed = _NEAR * units + 500 * EPSILON * np.abs(points)
+    if not (np.abs(model.point(parameters) - points) <= allowed).all():
+        return False
+    if not model.equations:
+        return True
+    iterate = Iterate(Problem(model, data), parameters)
+    return bool((iterate.violation <= _NEAR + iterate.slack).all())
+
+
+def is_nested(smaller: Model, larger: Model, data: Data, point: Array) -> bool:
+    """Say whether the larger model holds the smaller one, which was fitted at `point`.
+
+    The fit alone proves nothing: a correlation may happen to be zero. So the members with
+    strong correlations of either sign are tried too, and generic ones around each.
+    """
+    if not larger.restrictions:
+        return True
+    problem, (means, covariances) = Problem(smaller, data), smaller.space.unpack(point)
+    members = Iterate(problem, smaller.locate(point[None]))
+    if others := list(correlated(covariances, 0)):
+        starts = positive_starts(problem, np.array([means] * len(others)), np.array(others))
+        members = members.join([feasible_starts(starts)[0]])
+    members = with_mirror_images(members)
+    members = Iterate(problem, members.parameters[np.isfinite(members.value)])
+    members.barrier = None
+    points = [members.points]
+    with np.errstate(all="ignore"):
+        count, width = len(members.value), members.metric.width
+        whitened = generic(count, width) / np.sqrt(2 * width)
+        step = members.metric.step(
+            members.tangent.flatten(whitened) if members.tangent else whitened
+        )
+        for sign in (1, -1):
+            for length in _LENGTHS:
+                moved = members.moved(sign * length * step)
+                points.append(moved.points[np.isfinite(moved.value)])
+                if np.isfinite(moved.value).all():
+                    break
+    return all(contains(larger, data, each) for each in points if len(each))
+
+
+def is_on_bound(model: Model, data: Data, point: Array) -> bool:
+    """Say whether a member of a model has a parameter on one of its limits."""
+    if model.bounds is None:
+        return False
+    return bool(touched_bounds(Iterate(Problem(model, data), model.locate(point[None]))))
