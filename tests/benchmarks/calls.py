@@ -12,3 +12,14 @@ def fit(estimator, first_argument, *data, **options):
 
 def zeros(pairs, X):
     return skcovcon.ConstrainedCovariance(skcovcon.constraints.Zeros(pairs)).fit(X)
+
+
+def default_test(estimator, first_argument, data, *terms, larger=None, **options):
+    """Fit, and return the default test as a function of nothing."""
+    model = fit(estimator, first_argument, *data, **options)
+    arguments = {} if larger is None else {"against": fit(estimator, larger, *data, **options)}
+    return lambda: model.test(*terms, **arguments)
+
+
+def determinant_law(mean, covariance):
+    return covariance[0, 0] * covariance[2, 2] - covariance[1, 1] ** 2

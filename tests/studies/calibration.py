@@ -1,6 +1,6 @@
 """How often the tests reject at the 5% level, under true and false null hypotheses.
 
-Run as ``python -m tests.studies.calibration [data sets per design]``.
+Run as ``python -m tests.studies.calibration [data sets per design] [words of a name ...]``.
 """
 
 import sys
@@ -110,6 +110,32 @@ def heavy_tails(rng, false, robust):
     return partial(test, calibration="robust", X=X, y=y) if robust else test
 
 
+def box(rng, false):
+    covariances = [(0.0 if false else 0.7) ** lags(4), 0.7 ** lags(4), 0.7 ** lags(4)]
+    X, y = draw_rows(rng, np.zeros((3, 4)), covariances, [6, 10, 25])
+    return skcovcon.MultiGroupCovariance("equal_covariances").fit(X, y).test
+
+
+def manova(rng, false):
+    X, y = draw_rows(rng, np.eye(3, 4) * 1.2 * false, [0.5 ** lags(4)] * 3, [4, 5, 7])
+    pooled = skcovcon.MultiGroupCovariance("equal_covariances").fit(X, y)
+    null = skcovcon.MultiGroupCovariance(["equal_covariances", "equal_means"]).fit(X, y)
+    return partial(null.test, against=pooled)
+
+
+def pattern(constraint, truth, n, rng, false, *, larger=None, gaps=0.0, **options):
+    """Draw from `truth`; if false, from an autoregression whose variances grow."""
+    p = len(truth)
+    deviations = np.linspace(1, 2, p)
+    covariance = 0.7 ** lags(p) * np.outer(deviations, deviations) if false else truth
+    X = draw_rows(rng, np.zeros((1, p)), [covariance], [n])[0]
+    X[rng.random(X.shape) < gaps] = np.nan
+    test = skcovcon.ConstrainedCovariance(constraint, **options).fit(X).test
+    if larger is None:
+        return test
+    return partial(test, against=skcovcon.ConstrainedCovariance(larger, **options).fit(X))
+
+
 def one_correlation(rng, false, n):
     return skcovcon.ConstrainedCovariance("diagonal").fit(rng.standard_normal((n, 2))).test
 
@@ -122,6 +148,25 @@ DESIGNS = {
     "equal blocks, 25 x 4 (bioequivalence)": partial(published, "trial"),
     "AR(1), 15 x 8": autoregression,
     "Behrens-Fisher, 10 at SD 3 against 40 at SD 1": behrens_fisher,
+    "Toeplitz, 40 x 4, a tenth missing": partial(
+        pattern, "toeplitz", 0.6 ** lags(4), 40, gaps=0.1, missing="ml"
+    ),
+    "Box's M by ML, groups of 6, 10, 25 x 4": box,
+    "MANOVA, groups of 4, 5, 7 x 4": manova,
+    "sphericity by REML, 8 x 5": partial(pattern, "spherical", np.eye(5), 8, method="reml"),
+    "independence of two sets, a known mean, 10 x 5": partial(
+        pattern, c.IndependentBlocks([[0, 1], [2, 3]]), np.eye(5), 10, assume_centered=True
+    ),
+    "compound symmetry, 18 x 10": partial(pattern, "compound_symmetry", np.eye(10) + 1, 18),
+    "three exchangeable pairs, 12 x 6": partial(
+        pattern,
+        c.BlockExchangeable([[0, 1], [2, 3], [4, 5]]),
+        np.kron(np.eye(3) + 1, 0.5 ** lags(2)),
+        12,
+    ),
+    "compound symmetry within circular, 10 x 6": partial(
+        pattern, "compound_symmetry", np.eye(6) + 1, 10, larger="circular"
+    ),
     "zero component, 15 groups of 4, 1 response": partial(zero_component, p=1),
     "zero component, 15 groups of 4, 3 responses": partial(zero_component, p=3),
     "order holds, 3 groups of 15 x 3": partial(ordered, null="ordered"),
@@ -143,7 +188,7 @@ RULE = {
 
 def _run(design, seed, false):
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".* refits failed")
+        warnings.filterwarnings("ignore", ".* refits failed|The rows have heavier tails")
         rng = np.random.default_rng([seed, false])
         result = design(rng, false)(n_resamples=RESAMPLES, random_state=rng)
     chi2 = stats.chi2.sf(result.statistic, result.df)
@@ -162,13 +207,17 @@ def _at_the_rule(design, dimension, df, statistic, seed):
     return result.pvalue <= 0.05
 
 
+def _chosen(designs):
+    return [each for each in designs.items() if any(x in each[0] for x in sys.argv[2:] or [""])]
+
+
 if __name__ == "__main__":
     count = int(sys.argv[1]) if len(sys.argv) > 1 else 2000
     print(
         "| design | calibration | rejects a true null | chi-square would | power | failed refits |"
     )
     print("|---|---|--:|--:|--:|--:|")
-    for name, design in DESIGNS.items():
+    for name, design in _chosen(DESIGNS):
         null, false = rejections(design, count, n_jobs=-1), rejections(design, count // 4, True, -1)
         print(
             f"| {name} | {', '.join(null['calibration'].unique())} | {null['rejected'].mean():.1%} "
@@ -177,7 +226,7 @@ if __name__ == "__main__":
             flush=True,
         )
     print("\n| design | likelihood ratio | score | Wald |\n|---|--:|--:|--:|")
-    for name, (design, dimension, df) in RULE.items():
+    for name, (design, dimension, df) in _chosen(RULE):
         cells = []
         for statistic in ("lr", "score", "wald"):
             runs = Parallel(-1)(
