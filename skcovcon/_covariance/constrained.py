@@ -6,9 +6,8 @@ from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
 from .._base import LikelihoodEstimator, all_or_nothing
-from .._core.gaussian import Sample
 from .._core.outcome import Stopping
-from .._input.groups import read_groups
+from .._input.groups import Grouped, read_groups
 from .._input.moments import Moments, read_summaries
 from .._input.parameters import check_option
 from .._input.table import register
@@ -131,9 +130,13 @@ class ConstrainedCovariance(
         with all_or_nothing(self):
             stopping = self._begin()
             rows = read_groups(
-                register(self, X, reset=True), None, sample_weight, nan_advice(self.missing)
+                register(self, X, reset=True),
+                None,
+                sample_weight,
+                nan_advice(self.missing),
+                kurtosis=True,
             )
-            self._fit_sample(rows.sample, stopping, has_means=True)
+            self._fit_sample(rows, stopping, has_means=True)
         return self
 
     def fit_moments(self, moments: Moments) -> Self:
@@ -151,9 +154,9 @@ class ConstrainedCovariance(
         """
         with all_or_nothing(self):
             stopping = self._begin()
-            (_, sample), names, has_means = read_summaries({0: moments})
-            self._register_names(names, sample.shape[1])
-            self._fit_sample(sample, stopping, has_means=has_means)
+            summary, names, has_means = read_summaries({0: moments})
+            self._register_names(names, summary.sample.shape[1])
+            self._fit_sample(summary, stopping, has_means=has_means)
         return self
 
     def _begin(self) -> Stopping:
@@ -161,10 +164,10 @@ class ConstrainedCovariance(
         check_option(self.missing, "missing", ("raise", "ml"))
         return super()._begin()
 
-    def _fit_sample(self, sample: Sample, stopping: Stopping, *, has_means: bool) -> None:
+    def _fit_sample(self, read: Grouped, stopping: Stopping, *, has_means: bool) -> None:
         data = GroupData.checked(
             self.method,
-            sample,
+            read,
             names=self._labels,
             classes=None,
             missing=self.missing,

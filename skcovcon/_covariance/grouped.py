@@ -49,7 +49,7 @@ class GroupEstimator(LikelihoodEstimator[FitT]):
             stopping = self._begin()
             require_target(self, y, "the group label of each row")
             groups = read_groups(
-                register(self, X, reset=True), y, None, nan_advice(self._missing())
+                register(self, X, reset=True), y, None, nan_advice(self._missing()), kurtosis=True
             )
             self._fit_groups(groups, stopping, y, has_means=True)
         return self
@@ -78,7 +78,7 @@ class GroupEstimator(LikelihoodEstimator[FitT]):
         warn_of_lookalikes(groups.classes, "y")
         data = GroupData.checked(
             self.method,
-            groups.sample,
+            groups,
             names=self._labels,
             classes=groups.classes,
             missing=self._missing(),
@@ -108,7 +108,7 @@ class GroupEstimator(LikelihoodEstimator[FitT]):
         """
         data, table = fit_of(self).data, register(self, X, reset=False)
         require_target(self, y, "the group label of each row")
-        classes, sample = read_groups(table, y, sample_weight, nan_advice(data.missing))
+        classes, sample, _ = read_groups(table, y, sample_weight, nan_advice(data.missing))
         data.warn_if_no_means()
         groups = lookup(classes, self.classes_, "y")
         return mean_log_likelihood(sample, self.means_[groups], self.covariances_[groups])

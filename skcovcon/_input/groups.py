@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.gaussian import Sample
+from .._core.kurtosis import Kurtosis, measure_kurtosis
 from .._core.linalg import Array
 from .._core.reduction import merge_groups, reduce_groups, row_moments
 from .labels import Labels, encode, unite
@@ -20,10 +21,11 @@ _SLICE_VALUES = 2**21
 
 
 class Grouped(NamedTuple):
-    """A sample with the sorted labels of its groups."""
+    """A sample with the sorted labels of its groups, and its kurtosis if that was measured."""
 
     classes: Array
     sample: Sample
+    kurtosis: Kurtosis = Kurtosis()
 
 
 class Rows(NamedTuple):
@@ -59,17 +61,21 @@ def _rows(X: Table, labels: Column | None, weights: Array | None, nan_advice: st
     return Rows(values, encode(labels, "y"), weights)
 
 
-def read_groups(X: Any, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped:
+def read_groups(
+    X: Any, y: Any, sample_weight: Any, nan_advice: str | None, *, kurtosis: bool = False
+) -> Grouped:
     """Reduce rows to a sample. NaN is a gap if `nan_advice` is None, and else an error."""
     check_columns((header(X) if is_dask(X) else X).shape[1])
-    reduce = partial(_reduce, nan_advice=nan_advice)
+    reduce = partial(_reduce, nan_advice=nan_advice, kurtosis=kurtosis)
     return read_parts(reduce, X, y=y, sample_weight=sample_weight).merged(_merge)
 
 
-def _reduce(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Grouped | None:
+def _reduce(
+    X: Table, y: Any, sample_weight: Any, nan_advice: str | None, kurtosis: bool
+) -> Grouped | None:
     X, labels, weights = _weighted(X, y, sample_weight)
     if labels is None and len(X):
-        complete = _complete_population(X, weights)
+        complete = _complete_population(X, weights, kurtosis)
         if complete is not None:
             return complete
     values, (classes, codes), weights = _rows(X, labels, weights, nan_advice)
@@ -78,10 +84,12 @@ def _reduce(X: Table, y: Any, sample_weight: Any, nan_advice: str | None) -> Gro
     sample = reduce_groups(values, codes, weights)
     if not np.isfinite(sample.scatter).all():
         raise ValueError("X has values so large that their squares overflow. Rescale it.")
-    return Grouped(classes, sample)
+    if not kurtosis:
+        return Grouped(classes, sample)
+    return Grouped(classes, sample, measure_kurtosis(values, codes, weights))
 
 
-def _complete_population(X: Table, weights: Array | None) -> Grouped | None:
+def _complete_population(X: Table, weights: Array | None, kurtosis: bool) -> Grouped | None:
     """Reduce one population in a single pass with no copy, or give None if it is not finite."""
     floats = isinstance(X, np.ndarray) and X.dtype == float
     size = len(X) if floats else max(_SLICE_VALUES // X.shape[1], X.shape[1])
@@ -89,12 +97,14 @@ def _complete_population(X: Table, weights: Array | None) -> Grouped | None:
     total = None
     for start in range(0, len(X), size):
         values = as_numbers(X if size >= len(X) else rows[start : start + size])
-        count, mean, scatter = row_moments(
-            values, None if weights is None else weights[start : start + size]
-        )
+        factors = None if weights is None else weights[start : start + size]
+        count, mean, scatter = row_moments(values, factors)
         if not np.isfinite(scatter).all():
             return None
-        total = merge_present(_merge, [total, population(count, max(count - 1, 0), mean, scatter)])
+        part = population(count, max(count - 1, 0), mean, scatter)
+        if kurtosis:
+            part = part._replace(kurtosis=measure_kurtosis(values, None, factors))
+        total = merge_present(_merge, [total, part])
     return total
 
 
@@ -114,4 +124,5 @@ def concatenate(samples: list[Sample], group: Array) -> Sample:
 
 def _merge(parts: list[Grouped]) -> Grouped:
     classes, group = unite([Labels(part.classes, part.sample.group) for part in parts], "y")
-    return Grouped(classes, merge_groups(concatenate([part.sample for part in parts], group)))
+    sample = merge_groups(concatenate([part.sample for part in parts], group))
+    return Grouped(classes, sample, Kurtosis.merged([part.kurtosis for part in parts]))

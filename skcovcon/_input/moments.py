@@ -249,7 +249,7 @@ class Moments:
             raise ValueError(
                 "Moments merge exactly only if each has its mean, and none is pooled (ddof > 1)."
             )
-        (_, sample), names, _ = read_summaries({1: self, 2: other}, "Summand")
+        (_, sample, _), names, _ = read_summaries({1: self, 2: other}, "Summand")
         merged = merge_groups(sample._replace(group=0 * sample.group))
         ddof = max(self.ddof, other.ddof)
         return self._from_scatter(merged.counts[0], merged.means[0], merged.scatter[0], names, ddof)

@@ -66,6 +66,8 @@ class NullDistributionDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
         result = self.result
+        if result.df == 0:
+            raise ValueError("The null hypothesis restricts nothing, so there is no law to show.")
         if result.null_distribution is None and result.calibration != "chi2":
             raise ValueError("This exact test has no draws to show. Use calibration='bootstrap'.")
         ax = get_axes(ax)

@@ -1,12 +1,13 @@
 """The sample of one population or of several groups, with the labels that messages need."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..._core.gaussian import Sample
+from ..._core.kurtosis import Kurtosis
 from ..._core.linalg import Array, outer
 from ..._core.outcome import Stopping, Verdict
 from ..._inference.estimates import axis_labels
@@ -14,7 +15,7 @@ from ..._inference.fingerprint import OTHER_ROWS, same_statistics, sample_finger
 from ..._inference.fit import Record
 from ..._input.alerts import marked_columns, quote, warn
 from ..._input.diagnosis import no_maximum, sample_singularity
-from ..._input.groups import Rows, read_groups, read_rows
+from ..._input.groups import Grouped, Rows, read_groups, read_rows
 from ..._input.parameters import check_option
 from ..._input.table import Names, Table
 
@@ -42,13 +43,15 @@ class GroupData:
     missing: str | None
     has_means: bool = True
     centered: bool = False
+    kurtosis: Kurtosis = field(default_factory=Kurtosis)
 
     @classmethod
-    def checked(cls, method: str, sample: Sample, **reading: Any) -> "GroupData":
+    def checked(cls, method: str, read: Grouped, **reading: Any) -> "GroupData":
         """Return the data for a method, if that can use them."""
         check_option(method, "method", ("ml", "reml"))
         restricted = method == "reml" and not reading.get("centered")
-        data = cls(sample._replace(restricted=restricted), **reading)
+        sample = read.sample._replace(restricted=restricted)
+        data = cls(sample, kurtosis=read.kurtosis, **reading)
         if restricted and not sample.complete:
             raise ValueError("REML is not defined with missing values here. Use method='ml'.")
         if restricted and sample.scatter[sample.dof < _NO_DOF].any():

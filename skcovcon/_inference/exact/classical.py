@@ -108,7 +108,7 @@ def _pattern(null: _Side, weight: float) -> str | None:
     if pooled > 1 and size == (p * (p + 1) - pooled * (pooled + 1)) // 2 + 1:
         where = "" if pooled == p else f" in {pooled} of the {p} dimensions"
         return f"Mauchly's test of sphericity{where}, W"
-    if size == np.count_nonzero(np.abs(np.triu(correlation(typical))) > TOLERANCE):
+    if size >= np.count_nonzero(np.abs(np.triu(correlation(typical))) > TOLERANCE):
         if size == p:
             return "Bartlett's test of independence, the correlations' determinant"
         return "independence of sets, Wilks' lambda"
