@@ -63,8 +63,8 @@ def one_by_one(statistic: Callable[[np.random.Generator], float]) -> Simulator:
 
 
 def in_stacks(
-    draw: Callable[[np.random.Generator, int], Array],
-    statistic: Callable[[Array], Array],
+    draw: Callable[[np.random.Generator, int], Any],
+    statistic: Callable[[Any], Array],
     size: int,
 ) -> Simulator:
     """Return the simulator that refits a stack of draws, each of `size` numbers, at once."""

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from .._base import LikelihoodEstimator, all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
-from .._core.mixed.elimination import Elimination
+from .._core.mixed.likelihood.records import Records
+from .._core.mixed.likelihood.unbalanced import Unbalanced
 from .._core.mixed.regression import center
 from .._core.outcome import Stopping
 from .._inference.calibration import Request, run_test
@@ -211,8 +212,8 @@ class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
         require_target(self, y, "the factors of the design")
         cells = fit.data.of_rows("score").read(table, y, sample_weight).cells
         cells = cells.transformed(np.vstack([-self.coef_.T, np.eye(self.n_features_in_)]))
-        data = Elimination(cells._replace(means=cells.means - self.location_), 0)
-        deviance = data.evaluate(fit.components, restricted=False).deviance
+        data = Unbalanced(Records.of(cells._replace(means=cells.means - self.location_), 0), 0)
+        deviance = float(data.evaluate(fit.components, restricted=False).deviance)
         return log_likelihood(deviance, data.n_rows * self.n_features_in_) / data.n_rows
 
     def random_effects(self, term: str) -> pd.DataFrame:

@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._core.linalg import Array
-from .._core.mixed.data import MixedData
-from .._core.mixed.elimination import arrange
+from .._core.mixed.likelihood.data import MixedData
+from .._core.mixed.likelihood.strata import Strata
+from .._core.mixed.likelihood.unbalanced import arrange
 from .._core.mixed.regression import Regression, center
-from .._core.mixed.strata import Strata
 from .._core.reduction import Cells, level_sums, reduce_cells
 from .._inference.fingerprint import OTHER_ROWS, same_statistics
 from .._input.designs.design import Design

@@ -11,8 +11,11 @@ from sklearn.utils import Bunch
 
 from .._core.equations import Equations
 from .._core.linalg import Array, diagonal
-from .._core.mixed.components import error_directions, fit_components
-from .._core.mixed.elimination import Elimination, Solution
+from .._core.mixed.components import fit_components
+from .._core.mixed.information import Information
+from .._core.mixed.likelihood.records import Records
+from .._core.mixed.likelihood.unbalanced import Unbalanced
+from .._core.mixed.prediction import Prediction
 from .._core.mixed.regression import Regression
 from .._core.outcome import NoMaximumError, Stopping
 from .._inference.calibration import Hypothesis
@@ -25,7 +28,7 @@ from .._input.alerts import listing, quote, warn
 from .._input.designs.design import check_not_confounded
 from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear
 from .components_data import DesignData
-from .components_tests import ComponentTest
+from .components_tests import ComponentTest, Nesting
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,9 @@ class ComponentsFit:
     @cached_property
     def _error_directions(self) -> Array:
         """Independent changes of the components, whose squares sum to their covariance."""
-        return error_directions(self.data.regression().data, self.components, self._restricted)
+        return Information(
+            self.data.regression().data, self.components, self._restricted
+        ).error_directions()
 
     def probes(self) -> Array:
         """Return generic changes of about one standard error."""
@@ -114,8 +119,9 @@ class ComponentsFit:
         """Return the best linear unbiased predictions of a term's effects."""
         position = self.position(term, random=True)
         design = self.data.of_rows("random_effects")
-        regression = Regression(Elimination(design.cells, len(self.coefficients)), None)
-        effects = Solution(regression.data, self.components, restricted=False).effects(position)
+        r = len(self.coefficients)
+        regression = Regression(Unbalanced(Records.of(design.cells, r), r), None)
+        effects = Prediction(regression.data, self.components, position).effects()
         factors, codes = design.random.terms[term], design.members[term].T
         labels = [design.levels[name][at] for name, at in zip(factors, codes, strict=True)]
         index = pd.MultiIndex.from_arrays(labels, names=factors)
@@ -127,15 +133,22 @@ class ComponentsFit:
         """Pose the null that a term's component is zero."""
         position, p = self.position(term, random=True), self.components.shape[-1]
         regression = self.data.regression()
-        test = ComponentTest(regression.data, position, self._restricted, self.record.stopping)
+        kept = np.arange(len(self.components))[:, None] != position
+        test = ComponentTest(regression.data, Nesting(kept), self._restricted, self.record.stopping)
 
         def robust() -> Simulator:
             values, codes = rows()
-            return test.robust(regression.standardized(values), codes)
+            return test.robust(
+                Records.of_rows(regression.standardized(values), regression.rank, codes)
+            )
 
         return Hypothesis(
             f"a zero component for {quote(term)} against a positive semidefinite one",
-            test.statistic,
+            2
+            * (
+                self.record.log_likelihood
+                - regression.log_likelihood(test.null.deviance, self._restricted)
+            ),
             p * (p + 1) // 2,
             test.exact(),
             None,

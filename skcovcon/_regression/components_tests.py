@@ -1,118 +1,145 @@
-"""The test that a variance component is zero."""
+"""Likelihood ratio tests between nested models of variance components."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._core.linalg import Array
-from .._core.mixed.anova import Anova
-from .._core.mixed.components import ComponentFit, exact_table, fit_components
-from .._core.mixed.data import MixedData, expected_squares
-from .._core.mixed.elimination import Elimination, Solution, arrange
-from .._core.mixed.strata import Strata
+from .._core.mixed.components import exact_table, fit_components
+from .._core.mixed.likelihood.data import MixedData
+from .._core.mixed.likelihood.records import Records, pivoted_factor
+from .._core.mixed.likelihood.strata import Strata
+from .._core.mixed.likelihood.unbalanced import Unbalanced, reduced
+from .._core.mixed.prediction import Prediction
+from .._core.mixed.restriction import Restriction
+from .._core.mixed.search import ComponentMaximum
 from .._core.outcome import Stopping
-from .._core.reduction import Cells, reduce_cells
-from .._core.sampling import draw_scatter, match_covariance
+from .._core.sampling import match_covariance
 from .._inference.calibration import KnownLaw
-from .._inference.resampling import Simulator, in_stacks, one_by_one, require_convergence
+from .._inference.resampling import Simulator, in_stacks, require_convergence
+
+
+class Nesting(NamedTuple):
+    """The (terms, q) `effects` of the larger model that the null keeps, and both restrictions."""
+
+    effects: Array
+    null: Restriction | None = None
+    alternative: Restriction | None = None
 
 
 class ComponentTest:
-    """The likelihood ratio for one `term` of data with orthonormal predictors."""
+    """The likelihood ratio of a `nesting`, for data with orthonormal predictors."""
 
-    def __init__(self, data: MixedData, term: int, restricted: bool, stopping: Stopping) -> None:
-        self._data, self._term = data, term
+    def __init__(
+        self, data: MixedData, nesting: Nesting, restricted: bool, stopping: Stopping
+    ) -> None:
+        self._data, self._nesting = data, nesting
         self._restricted, self._stopping = restricted, stopping
-        self._null = self._fit(data.without(term), None)
-        self.statistic = self._null.deviance - self._fit(data, None).deviance
-        self._components = np.insert(self._null.components, term, 0.0, axis=0)
+        self._kept = np.repeat(nesting.effects, data.n_responses, axis=1) & data.entries.used
+        self.null = fit_components(
+            data.keeping(nesting.effects), restricted, stopping, None, nesting.null
+        )
+        require_convergence(self.null.verdict)
 
-    def _fit(self, data: MixedData, start: Array | None) -> ComponentFit:
-        stopping = self._stopping if start is None else self._stopping.for_draws()
-        fit = fit_components(data, self._restricted, stopping, start)
-        require_convergence(fit.verdict)
-        return fit
+    def _embedded(self, components: Array) -> Array:
+        """Return the null's components as those of the larger model."""
+        full = np.zeros((*components.shape[:-3], *self._data.entries.shape))
+        for own, term in enumerate(np.flatnonzero(self._kept.any(axis=1))):
+            at = np.flatnonzero(self._kept[term])
+            full[..., term, at[:, None], at] = components[..., own, : len(at), : len(at)]
+        return full
 
-    def _refitted(self, data: MixedData) -> float:
-        null = self._fit(data.without(self._term), self._null.components)
-        return (
-            null.deviance
-            - self._fit(data, np.insert(null.components, self._term, 0.0, axis=0)).deviance
+    def _refit(
+        self, data: MixedData, start: Array, restriction: Restriction | None
+    ) -> ComponentMaximum:
+        best = fit_components(
+            data, self._restricted, self._stopping.for_draws(), start, restriction
+        )
+        require_convergence(best.verdict)
+        return best
+
+    def _refitted(self, data: MixedData) -> Array:
+        """Return the statistics of a stack of draws."""
+        effects, smaller, larger = self._nesting
+        null = self._refit(data.keeping(effects), self.null.components, smaller)
+        return np.asarray(
+            null.deviance - self._refit(data, self._embedded(null.components), larger).deviance
         )
 
     def exact(self) -> Callable[[], KnownLaw] | str:
         """Return the F test, or the reason why there is none."""
-        table = exact_table(self._data, restricted=True)
-        if self._components.shape[-1] > 1:
+        data, (effects, *restrictions) = self._data, self._nesting
+        table, dropped = exact_table(data, restricted=True), np.flatnonzero(~effects.any(axis=1))
+        if data.n_responses > 1:
             return "the F test needs a single response"
-        if table is None or not table.solvable or not isinstance(self._data, Strata):
+        if table is None or not table.solvable or not isinstance(data, Strata):
             return "the F test needs a balanced design"
-        pair = table.pair(self._term)
+        if len(dropped) != 1 or any(restrictions):
+            return "the F test is of one term, without constraints"
+        pair = table.pair(int(dropped[0]))
         if pair is None:
             return "no single mean square is a denominator for this term"
         dof = table.weights[list(pair)]
-        smaller, larger = (table.membership @ self._data.separation.residual.ravel())[
-            list(pair)
-        ] / dof
+        smaller, larger = (table.membership @ data.separation.residual.ravel())[list(pair)] / dof
         detail = f"F = {larger / smaller:.4f} on {dof[1]:g} and {dof[0]:g} df"
         return lambda: KnownLaw(special.fdtrc(dof[1], dof[0], larger / smaller), detail)
 
     def bootstrap(self) -> Simulator:
-        """Draw from the fitted null: stacks of mean squares, if they are sufficient."""
-        data, components = self._data, self._components
-        full = exact_table(data, self._restricted)
-        if full is not None and isinstance(data, Strata):
-            null = Anova(
-                np.delete(data.loadings, self._term, axis=1), data.weights(self._restricted)
-            )
-            if full.ordered and null.ordered:
-                return self._stacked(data, null, full)
-        return one_by_one(lambda generator: self._refitted(data.draw(generator, components)))
-
-    def _stacked(self, data: Strata, null: Anova, full: Anova) -> Simulator:
-        squares, dof = expected_squares(data.loadings, self._components), data.weights(True)
-
-        def statistic(scatter: Array) -> Array:
-            first, second = (table.fit(scatter, True, self._stopping) for table in (null, full))
-            require_convergence(first.verdict, second.verdict)
-            return np.asarray(first.deviance - second.deviance)
-
+        """Draw from the fitted null."""
+        data, components = self._data, self._embedded(self.null.components)
         return in_stacks(
-            lambda generator, count: draw_scatter(generator, squares, dof, (count,)),
-            statistic,
-            squares.size,
+            lambda generator, count: data.draw(generator, components, count),
+            self._refitted,
+            data.size,
         )
 
-    def robust(self, rows: Array, codes: Array) -> Simulator:
+    def robust(self, rows: Records) -> Simulator:
         """Resample the null's predicted effects and residuals, each rescaled to its component.
 
-        `rows` holds the orthonormal predictors and the responses, and `codes` the levels.
+        `rows` has a cell for each row, with the orthonormal predictors.
         """
-        r, null = self._data.n_fixed, self._null
-        others = np.delete(codes, self._term, axis=1)
-        residuals = rows[:, r:] - rows[:, :r] @ null.coef
+        r, p, components = self._data.n_fixed, self._data.n_responses, self.null.components
+        residuals = rows.means[:, r:] - rows.means[:, :r] @ self.null.coef
+        kept = rows.keeping(self._nesting.effects)
+        null = Unbalanced(kept.transformed(np.vstack([-self.null.coef, np.eye(p)])), 0)
+        factors = [None if each is None else pivoted_factor(each) for each in kept.relationships]
         pools = []
-        if others.shape[1]:
-            cells: Cells = reduce_cells(residuals, others)
-            solution = Solution(Elimination(cells, 0), null.components, False)
-            pools = [solution.effects(term) for term in range(others.shape[1])]
-        residuals = residuals - sum(
-            pool[column] for pool, column in zip(pools, others.T, strict=True)
-        )
-        pools = [pool - pool.mean(axis=0) for pool in (*pools, residuals)]
-        pools = [
-            match_covariance(pool, pool.T @ pool / len(pool), component)
-            for pool, component in zip(pools, null.components, strict=True)
+        for term, factor in enumerate(factors):
+            effects = Prediction(null, components, term).effects()
+            residuals -= kept.spread(term, effects)
+            # Related effects are resampled as the independent ones that they are made of.
+            effects = effects if factor is None else np.linalg.lstsq(factor, effects)[0]
+            pools.append(
+                _rescaled(effects, components[term, : effects.shape[1], : effects.shape[1]])
+            )
+        patterns = [
+            (np.flatnonzero(rows.pattern == at), np.flatnonzero(seen))
+            for at, seen in enumerate(rows.observed)
         ]
-        levels = [*others.T, np.arange(len(rows))]
+        errors = [
+            _rescaled(residuals[np.ix_(at, seen)], components[-1][np.ix_(seen, seen)])
+            for at, seen in patterns
+        ]
 
-        def statistic(generator: np.random.Generator) -> float:
-            effects = [
-                generator.choice(pool, len(pool))[at]
-                for pool, at in zip(pools, levels, strict=True)
-            ]
-            cells = reduce_cells(np.hstack([rows[:, :r], sum(effects)]), codes)
-            return self._refitted(arrange(cells, r))
+        def draw(generator: np.random.Generator, count: int) -> MixedData:
+            means = np.zeros((count, *rows.means.shape))
+            means[..., :r] = rows.means[:, :r]
+            for (at, seen), pool in zip(patterns, errors, strict=True):
+                means[:, at[:, None], r + seen] = generator.choice(pool, (count, len(at)))
+            for term, (pool, factor) in enumerate(zip(pools, factors, strict=True)):
+                effects = generator.choice(
+                    pool, (count, null.layout.n_levels[term] if factor is None else factor.shape[1])
+                )
+                means[..., r:] += kept.spread(term, effects if factor is None else factor @ effects)
+            return reduced(rows.with_columns(means, np.zeros((count, *rows.within.shape))), r)
 
-        return one_by_one(statistic)
+        return in_stacks(draw, self._refitted, rows.means.size)
+
+
+def _rescaled(pool: Array, covariance: Array) -> Array:
+    """Centre a pool of effects, and give it a covariance."""
+    # One that centring would leave singular is joined by its mirror image instead.
+    pool = pool - pool.mean(axis=0) if len(pool) > pool.shape[1] else np.vstack([pool, -pool])
+    return match_covariance(pool, pool.T @ pool / len(pool), covariance)

@@ -13,7 +13,7 @@ from .._base import LikelihoodEstimator, all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
 from .._core.mixed.exchangeable import conditional_shifts
-from .._core.mixed.strata import Strata
+from .._core.mixed.likelihood.strata import Strata
 from .._core.reduction import Cells, reduce_cells
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
@@ -334,10 +334,9 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[Clus
         fit.record.check_bounded()
         cells = self._residual_cells(X, y, groups)[1]
         strata = Strata.within(cells, 0) if fit.data.single else Strata.one_way(cells, 0)
-        try:
-            deviance = strata.evaluate(fit.components, restricted=False).deviance
-        except np.linalg.LinAlgError:
-            raise too_large_cluster() from None
+        deviance = float(strata.evaluate(fit.components, restricted=False).deviance)
+        if np.isinf(deviance):
+            raise too_large_cluster()
         return log_likelihood(deviance, strata.n_rows * fit.data.n_responses)
 
     def standard_errors(

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from .._core.linalg import Array
+from .._core.mixed.likelihood.strata import Strata
 from .._core.mixed.regression import Regression, center
-from .._core.mixed.strata import Strata
 from .._core.reduction import Cells, reduce_cells
 from .._inference.fingerprint import OTHER_ROWS, same_statistics
 from .._input.designs.clusters import CLUSTER, ClusteredRows, read_cluster_ids

@@ -12,8 +12,9 @@ from sklearn.utils import Bunch
 
 from .._core.equations import Equations
 from .._core.linalg import Array
-from .._core.mixed.components import error_directions
 from .._core.mixed.exchangeable import exact_fit, fit_exchangeable
+from .._core.mixed.information import Information
+from .._core.mixed.likelihood.records import Records
 from .._core.outcome import NoMaximumError, Stopping
 from .._inference.calibration import Hypothesis
 from .._inference.delta import mixtures
@@ -96,7 +97,7 @@ class ClusterFit:
     def _changes(self, coef_covariance: Array) -> tuple[Array, Array]:
         """Return independent changes of the coefficients, and of the components."""
         regression, restricted = self.data.regression(), self.record.method == "reml"
-        components = error_directions(regression.data, self.components, restricted)
+        components = Information(regression.data, self.components, restricted).error_directions()
         return regression.error_directions(coef_covariance), components
 
     @cached_property
@@ -137,13 +138,13 @@ class ClusterFit:
             first = data.strata.n_fixed - data.n_predictors
             strata, kept, tested = regression.without_predictors(first + features)
         test = CoefficientTest(strata, kept, tested, record.method, statistic, record.stopping)
-        observed = test.statistic() if tested.size else 0.0
+        observed = float(test.statistic()) if tested.size else 0.0
 
         def robust() -> Simulator:
             values, clusters = data.rows_again(rows())
             if features is None:
                 values[:, -q:] += data.centers[-q:]
-            return test.robust(values, clusters)
+            return test.robust(Records.of_rows(values, strata.n_fixed, clusters[:, None]))
 
         return Hypothesis(
             f"{words} against the full model",
@@ -202,7 +203,6 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
             raise too_few_clusters(n_clusters, q)
         if bounded:
             warn(_BOUNDED)
-            best = best._replace(verdict=best.verdict._replace(bounds=(0,)))
 
     fingerprint = regression_fingerprint(
         regression, restricted, data.n_rows, data.centers[-q:], data.scatter

@@ -1,20 +1,23 @@
 """Tests of coefficients, and cluster-robust errors, under block-exchangeable errors."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from .._core.linalg import Array
-from .._core.mixed.components import ComponentFit, exact_table, fit_components
-from .._core.mixed.data import wald_form, with_predictors
-from .._core.mixed.exchangeable import ExchangeableFit, fit_exchangeable, precision_weighted
-from .._core.mixed.strata import Strata
+from .._core.mixed.components import exact_table, fit_components
+from .._core.mixed.exchangeable import ExchangeableMaximum, fit_exchangeable, precision_weighted
+from .._core.mixed.likelihood.data import MixedData, wald_form, with_predictors
+from .._core.mixed.likelihood.records import Records
+from .._core.mixed.likelihood.strata import Strata
+from .._core.mixed.likelihood.unbalanced import reduced
+from .._core.mixed.search import ComponentMaximum
 from .._core.outcome import Stopping
-from .._core.reduction import level_sums, reduce_cells
+from .._core.reduction import level_sums
 from .._inference.calibration import KnownLaw
 from .._inference.exact.gamma import GammaLaw, Wilks
-from .._inference.resampling import Simulator, one_by_one, require_convergence
+from .._inference.resampling import Simulator, in_stacks, require_convergence
 
 
 class CoefficientTest:
@@ -26,7 +29,7 @@ class CoefficientTest:
 
     def __init__(
         self,
-        data: Strata,
+        data: MixedData,
         kept: Array,
         tested: Array,
         method: str,
@@ -37,73 +40,97 @@ class CoefficientTest:
         self._method, self._statistic, self._stopping = method, statistic, stopping
         self._reduced = with_predictors(data, kept)
 
-    def _fit(self, data: Strata, method: str, start: Array | None = None) -> ExchangeableFit:
+    def _fit(self, data: MixedData, method: str, start: Array | None = None) -> ExchangeableMaximum:
         stopping = self._stopping if start is None else self._stopping.for_draws()
         result = fit_exchangeable(data, method, stopping, start)
         require_convergence(result.fit.verdict)
         return result
 
-    def statistic(self, data: Strata | None = None, start: Array | None = None) -> float:
-        """Return the statistic of the observed data, or of others from a warm start."""
+    def statistic(self, data: MixedData | None = None, start: Array | None = None) -> Array:
+        """Return the statistic of the observed data, or of a stack of others from a warm start."""
         data = self._data if data is None else data
         if self._statistic == "wald":
             fit = self._fit(data, self._method, start).fit
-            return wald_form(fit.coef, fit.coef_covariance, self._tested)
-        reduced = with_predictors(data, self._kept)
-        null, null_bounded = self._fit(reduced, "ml", start)
+            return np.where(
+                np.isnan(fit.deviance),
+                np.nan,
+                wald_form(fit.coef, fit.coef_covariance, self._tested),
+            )
+        smaller = with_predictors(data, self._kept)
+        null, null_bounded = self._fit(smaller, "ml", start)
         if self._statistic == "score":
-            at_null = data.evaluate(null.components, restricted=False)
-            return wald_form(at_null.coef, at_null.coef_covariance, self._tested)
+            at = data.evaluate(null.components, restricted=False)
+            return np.where(
+                np.isnan(null.deviance),
+                np.nan,
+                wald_form(at.coef, at.coef_covariance, self._tested),
+            )
         full, full_bounded = self._fit(data, "ml", None if start is None else null.components)
-        if null_bounded != full_bounded:  # Both fits must range over the same covariances.
+        statistic = np.array(null.deviance - full.deviance)
+        if (mixed := null_bounded != full_bounded).any():
+            # Both fits must range over the same covariances.
+            rows, stopping = (
+                np.flatnonzero(mixed),
+                self._stopping if start is None else self._stopping.for_draws(),
+            )
             null, full = (
-                fit_components(each, False, self._stopping, start) for each in (reduced, data)
+                fit_components(each.take(rows), False, stopping, start) for each in (smaller, data)
             )
             require_convergence(null.verdict, full.verdict)
-        return null.deviance - full.deviance
+            statistic[mixed] = null.deviance - full.deviance
+        return statistic
 
     def exact(self, statistic: float) -> Callable[[], KnownLaw] | str:
         """Return the test by Wilks' lambda, or the reason why there is none."""
-        data, reduced = self._data, self._reduced
+        data, smaller = self._data, self._reduced
         if self._statistic != "lr":
             return "Wilks' lambda is the law of statistic='lr' only"
+        if not (isinstance(data, Strata) and isinstance(smaller, Strata)):
+            return "Wilks' lambda needs complete responses"
         if len(data.dof) > data.loadings.shape[1]:
             return "Wilks' lambda needs clusters of equal size"
-        if exact_table(data, False) is None or exact_table(reduced, False) is None:
+        if exact_table(data, False) is None or exact_table(smaller, False) is None:
             return (
                 "Wilks' lambda needs predictors that vary purely between or purely within "
                 "clusters, with and without the tested ones"
             )
         q, ranks = data.separation.residual.shape[-1], data.separation.ranks
-        rows = zip(data.dof, ranks, ranks - reduced.separation.ranks, strict=True)
+        rows = zip(data.dof, ranks, ranks - smaller.separation.ranks, strict=True)
         parts = [Wilks(dof, q, dof - rank, tested) for dof, rank, tested in rows if tested]
         laws = (f"Wilks' lambda({q}, {part.error_dof:g}, {part.hypothesis_dof})" for part in parts)
         return lambda: KnownLaw(GammaLaw.of_wilks(parts).tail(statistic), " and ".join(laws))
 
     @cached_property
-    def _null(self) -> ComponentFit:
+    def _null(self) -> ComponentMaximum:
         """The null to simulate from, by REML: ML shrinks the between-cluster covariance."""
         return self._fit(self._reduced, "reml").fit
 
     def bootstrap(self) -> Simulator:
         """Draw from the fitted null. The kept coefficients do not affect the statistic."""
-        components = self._null.components
-        return one_by_one(
-            lambda generator: self.statistic(self._data.draw(generator, components), components)
+        data, components = self._data, self._null.components
+        return in_stacks(
+            lambda generator, count: data.draw(generator, components, count),
+            partial(self.statistic, start=components),
+            data.size,
         )
 
-    def robust(self, rows: Array, clusters: Array) -> Simulator:
-        """Flip the sign of each cluster's residuals under the null: the wild bootstrap."""
-        r, null = self._data.n_fixed, self._null
-        predictors = rows[:, :r]
-        residuals = rows[:, r:] - predictors @ self._kept @ null.coef
+    def robust(self, rows: Records) -> Simulator:
+        """Flip the sign of each cluster's residuals under the null: the wild bootstrap.
 
-        def statistic(generator: np.random.Generator) -> float:
-            signs = generator.choice([-1.0, 1.0], clusters.max() + 1)[clusters, None]
-            cells = reduce_cells(np.hstack([predictors, signs * residuals]), clusters[:, None])
-            return self.statistic(Strata.one_way(cells, r), null.components)
+        `rows` has a cell for each row, with the orthonormal predictors.
+        """
+        r, null, clusters = self._data.n_fixed, self._null, rows.codes[:, 0]
+        residuals = rows.means[:, r:] - rows.means[:, :r] @ self._kept @ null.coef
 
-        return one_by_one(statistic)
+        def draw(generator: np.random.Generator, count: int) -> MixedData:
+            means = np.tile(rows.means, (count, 1, 1))
+            means[..., r:] = (
+                generator.choice([-1.0, 1.0], (count, clusters.max() + 1))[:, clusters, None]
+                * residuals
+            )
+            return reduced(rows.with_columns(means, np.zeros((count, *rows.within.shape))), r)
+
+        return in_stacks(draw, partial(self.statistic, start=null.components), rows.means.size)
 
 
 def sandwich_covariance(

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from skcovcon._core.mixed.elimination import arrange
+from skcovcon._core.mixed.likelihood.unbalanced import arrange
 from skcovcon._core.reduction import reduce_cells
 from skcovcon._core.sampling import draw_scatter
 
@@ -28,6 +28,6 @@ def test_draws_of_a_design_have_the_law_of_its_rows(rng, n_terms):
     components = np.array([[[1.0, 0.5], [0.5, 1]], [[2.0, 0], [0, 0]], [[1.0, -0.4], [-0.4, 1]]])[
         2 - n_terms :
     ]
-    runs = [data.draw(rng, components).evaluate(components, restricted=True) for _ in range(600)]
-    gradients = np.array([each.squares - each.traces for each in runs])
+    at = data.draw(rng, components, 600).evaluate(components, restricted=True)
+    gradients = at.squares - at.traces
     assert np.abs(gradients.mean(axis=0) / stats.sem(gradients)).max() < 3.5

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcovcon import LownerOrderedREML, datasets
-from skcovcon._core.mixed import elimination, layout
+from skcovcon._core.mixed.likelihood import layout
 from tests.oracles import DenseMixedModel, normal_log_likelihood
 
 DESIGNS = {
@@ -119,15 +119,6 @@ def test_balanced_and_general_paths_agree(monkeypatch, name, method):
     assert balanced.ranks_ == general.ranks_
     assert balanced.log_likelihood_ == pytest.approx(general.log_likelihood_, abs=1e-8)
     assert_allclose(balanced.to_frame(), general.to_frame(), atol=1e-6)
-
-
-@pytest.mark.parametrize("name", ["crossed", "interaction", "factorial"])
-def test_sparse_border_is_exact(monkeypatch, name):
-    monkeypatch.setattr(elimination, "_prefers_sparse", lambda *_: True)
-    X, y, terms = simulate(6, name, 0.75)
-    check_optimal(
-        LownerOrderedREML(terms, fixed=["dose", "sex"]).fit(X, y), dense_model(X, y, terms, True)
-    )
 
 
 @pytest.mark.parametrize("keep", [1.0, 0.8])

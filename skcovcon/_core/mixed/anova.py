@@ -9,7 +9,7 @@ from ..gaussian import deviance
 from ..linalg import Array, Cholesky, is_singular
 from ..outcome import NoMaximumError, Stopping, Verdict
 from ..special.isotonic import Order, fit_isotonic
-from .data import expected_squares
+from .likelihood.data import expected_squares
 
 # A table's coefficients are ratios of counts, so a share this small of them is an exact zero.
 _ROUNDING = 1e-9

@@ -1,174 +1,147 @@
 """Maximum likelihood for variance components. The predictors must be orthonormal."""
 
-from typing import NamedTuple
-
 import numpy as np
 
-from ..linalg import EPSILON, Array, Cholesky, from_spectrum, is_singular, symmetrize
-from ..newton_single import minimize
-from ..outcome import NoMaximumError, Stopping, Verdict
+from ..linalg import Array, is_singular, outer
+from ..outcome import NoMaximumError, Stopping
+from ..penalty import Penalty
 from .anova import Anova
-from .cone import ConePoint, Frame, Objective
-from .data import MixedData, expected_squares, least_squares, residuals, with_responses
-from .strata import Strata
+from .likelihood.data import MixedData, expected_squares, kronecker, residuals
+from .likelihood.strata import Strata
+from .objective import Objective
+from .restriction import Restriction
+from .search import ComponentMaximum, Search
 
-# A Newton step costs several evaluations here, so scoring lasts while it does well.
-_SCORING_RATE = 0.25
 # With fewer degrees of freedom than this for a term, a second maximum is a real risk.
-_FEW_LEVELS = 25
-
-
-class ComponentFit(NamedTuple):
-    """Fitted components (terms, p, p) with their ranks, and coefficients (n_fixed, p)."""
-
-    components: Array
-    ranks: Array
-    coef: Array
-    coef_covariance: Array
-    deviance: float
-    verdict: Verdict
+FEW_LEVELS = 25
+# Further starts give each random term this share of the whole variance: a large one, and none.
+_EXTREMES = (3.0, 0.0)
+# A slope starts with this share of the residual variance.
+_SLOPE_SHARE = 0.25
 
 
 def exact_table(data: MixedData, restricted: bool) -> Anova | None:
     """Return the table of mean squares, if they carry the whole likelihood."""
-    if isinstance(data, Strata) and data.separable:
+    if isinstance(data, Strata) and not data.related.any() and data.separable:
         return Anova(data.loadings, data.weights(restricted))
     return None
 
 
 def fit_components(
-    data: MixedData, restricted: bool, stopping: Stopping, start: Array | None = None
-) -> ComponentFit:
-    """Fit positive semidefinite components, by the Löwner order where that is exact."""
-    table = exact_table(data, restricted)
+    data: MixedData,
+    restricted: bool,
+    stopping: Stopping,
+    start: Array | None = None,
+    restriction: Restriction | None = None,
+    penalty: Penalty | None = None,
+) -> ComponentMaximum:
+    """Fit positive semidefinite components, by the Löwner order where that is exact.
+
+    Given a `start`, or a stack of them, only the maximum uphill of it is found. A `penalty`
+    is on the flat components.
+    """
+    stack = data.stack if start is None else data.stack or start.shape[:-3]
+    table = None if restriction or penalty or stack != data.stack else exact_table(data, restricted)
     if isinstance(data, Strata) and table is not None and table.ordered:
         return fit_table(data, table, restricted, True, stopping)
-    objective = Objective(data, restricted, bounded=True)
-    if start is not None:
-        return climb(objective, inside(data, start), stopping)
-    start = moment_estimates(data, least_squares(data)[0])
-    fits = [climb(objective, inside(data, start), stopping)]
-    if table is None and _fewest_levels(data) < _FEW_LEVELS:
-        spread = fits[0].components.sum(axis=0)
-        for share in (3.0, 0.0):
-            rival = np.concatenate([np.tile(share * spread, (len(start) - 1, 1, 1)), [spread]])
-            fits.append(climb(objective, inside(data, rival), stopping))
-    return highest(fits)
+    if start is None:
+        covariances = moment_estimates(data, data.least_squares())
+        objective = Objective(data, restricted, residual_scale(data, covariances), penalty=penalty)
+        starts = [objective.whiten_responses(covariances)]
+        if table is None and (restriction or objective.n_levels.min() < FEW_LEVELS):
+            starts += _extremes(starts[0])
+        whitened = _with_slopes(objective, np.array(starts))
+    else:
+        objective = Objective(data, restricted, residual_scale(data, start), penalty=penalty)
+        whitened = objective.whiten(start)[None]
+    search = Search(objective, stack, stopping, restriction)
+    search.climb(
+        search.everything,
+        objective.inside(whitened).reshape(len(whitened), -1, *data.entries.shape),
+    )
+    return search.best()
 
 
-def _fewest_levels(data: MixedData) -> float:
-    """Return the least number of degrees of freedom that bear on any one term."""
-    return float((data.dof @ (data.loadings > 0)).min())
+def residual_scale(data: MixedData, components: Array) -> Array:
+    """Return a definite covariance like the residual's, for a whole stack of components."""
+    p = data.n_responses
+    blocks = components.reshape(-1, *components.shape[-3:])[..., :p, :p].mean(axis=0)
+    if data.related.any():  # The residual itself may be singular.
+        return np.asarray(
+            blocks[-1] + blocks[data.related].sum(axis=0) / data.loadings[:, data.related].mean()
+        )
+    return np.asarray(blocks[-1])
 
 
-def highest(fits: list[ComponentFit]) -> ComponentFit:
-    """Return the best fit; a later or unfinished one must be better beyond rounding."""
-    losses = [fit.deviance + 1e-6 * (not fit.verdict.converged) for fit in fits]
-    return fits[int(np.argmax(np.array(losses) <= min(losses) + 1e-8))]
+def _extremes(covariances: Array) -> list[Array]:
+    """Return starts in which the random terms are very large, and very small."""
+    values, vectors = np.linalg.eigh(covariances)
+    whole = (vectors * np.maximum(values, 0)[..., None, :] @ vectors.mT).sum(axis=-3, keepdims=True)
+    shares = np.ones((len(_EXTREMES), covariances.shape[-3]))
+    shares[:, :-1] = np.array(_EXTREMES)[:, None]
+    return [each[:, None, None] * whole for each in shares]
+
+
+def _with_slopes(objective: Objective, covariances: Array) -> Array:
+    """Extend whitened covariances (..., terms, p, p) of each term's first effect to all."""
+    p, used = covariances.shape[-1], objective.entries.used
+    if used.shape[1] == p:
+        return covariances
+    components = kronecker(
+        np.eye(used.shape[1] // p), _SLOPE_SHARE * covariances[..., -1:, :, :]
+    ) * outer(used)
+    components[..., :p, :p] = covariances
+    return np.asarray(components)
 
 
 def fit_table(
     data: Strata, table: Anova, restricted: bool, bounded: bool, stopping: Stopping
-) -> ComponentFit:
+) -> ComponentMaximum:
     """Fit from the mean squares of separable strata."""
     fit = table.fit(data.separation.residual, bounded, stopping)
     covariance = data.kronecker_sum(expected_squares(data.loadings, fit.components))
-    coef = least_squares(data)[0]
-    verdict = fit.verdict._replace(bounds=_deficient(fit.ranks, coef.shape[1]))
-    return ComponentFit(fit.components, fit.ranks, coef, covariance, float(fit.deviance), verdict)
+    deviance, verdict = fit.deviance, fit.verdict
+    if not data.stack:
+        verdict = verdict._replace(
+            bounds=tuple(np.flatnonzero(fit.ranks < data.n_responses).tolist())
+        )
+    elif not verdict.converged:
+        deviance = np.full(data.stack, np.nan)
+    return ComponentMaximum(
+        fit.components, fit.ranks, data.least_squares(), covariance, deviance, verdict
+    )
 
 
 def moment_estimates(data: MixedData, coef: Array) -> Array:
-    """Equate the mean squares of the residuals under `coef` to their expectations."""
-    scatter = residuals(data, coef).scatter()
-    squares = scatter / data.dof[:, None, None]
-    weights = np.sqrt(data.dof) / data.loadings.sum(axis=1)
-    components = expected_squares(
-        np.linalg.pinv(weights[:, None] * data.loadings) * weights, squares
-    )
-    pure = np.flatnonzero(~data.loadings[:, :-1].any(axis=1))
-    for residual in (*squares[pure], scatter.sum(axis=0) / data.n_rows):
-        if not is_singular(residual):
-            components[-1] = residual
-            return components
-    raise NoMaximumError
+    """Equate the mean squares of the residuals under `coef` to their expectations.
 
-
-def inside(data: MixedData, components: Array) -> Array:
-    """Raise the random terms to be safely positive definite."""
-    residual = Cholesky(components[-1])
-    values, vectors = np.linalg.eigh(residual.whiten(components[:-1]))
-    floor = 0.05 / data.loadings[:, :-1].max(axis=0)[:, None]
-    raised = from_spectrum(np.maximum(values, floor), residual.lower @ vectors)
-    return np.concatenate([raised, components[-1:]])
-
-
-def _ascend(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, Verdict]:
-    """Run Newton's method, again whenever it has stopped on the wrong part of the boundary."""
-    spent = 0
-    while True:
-        remaining = stopping._replace(max_iter=stopping.max_iter - spent)
-        point, verdict = minimize(point, remaining, _SCORING_RATE, point.objective.radius)
-        spent = min(spent + verdict.n_iter, stopping.max_iter)
-        inward = point.released() if verdict.converged else None
-        if inward is None:
-            return point, verdict._replace(n_iter=spent)
-        point = inward
-
-
-def climb(objective: Objective, start: Array, stopping: Stopping) -> ComponentFit:
-    """Find the maximum that lies uphill of `start`."""
-    data, residual = objective.data, Cholesky(start[-1])
-    rough = least_squares(data)[0]
-    whitened = objective._replace(data=with_responses(data, rough, residual.whitener))
-    try:
-        top, verdict = _ascend(ConePoint(whitened, symmetrize(residual.whiten(start))), stopping)
-    except np.linalg.LinAlgError:  # The start was valid, so rounding has taken over.
-        raise NoMaximumError from None
-    if (top.collapsed or top.condition > 1e10) and not verdict.converged:
-        raise NoMaximumError
-    components, ranks = top.cleaned()
-    coloring = np.kron(np.eye(data.n_fixed), residual.lower)
-    dof = data.n_rows - data.n_fixed if objective.restricted else data.n_rows
-    return ComponentFit(
-        residual.color(components),
-        ranks,
-        rough + top.evaluation.coef @ residual.lower.T,
-        coloring @ top.evaluation.coef_covariance @ coloring.T,
-        top.value + dof * float(residual.log_determinant),
-        verdict._replace(bounds=_deficient(ranks, len(residual.lower))),
-    )
-
-
-def _deficient(ranks: Array, p: int) -> tuple[int, ...]:
-    return tuple(np.flatnonzero(ranks < p).tolist())
-
-
-def error_directions(data: MixedData, components: Array, restricted: bool) -> Array:
-    """Return independent changes (m, terms, p, p) whose squares sum to the covariance.
-
-    The expected information is minus the derivative of the gradient's trace part. It is
-    taken along semidefinite directions, so it exists on the boundary too.
+    The result is (..., terms, p, p), for the first effect of each term.
     """
-    residual = Cholesky(components[-1])
-    data = with_responses(data, least_squares(data)[0], residual.whitener)
-    components = symmetrize(residual.whiten(components))
-    frame = Frame(data, components)
-    # Row (i, j) has the coordinates of (e_i + e_j)(e_i + e_j)', and row (i, i) of e_i e_i'.
-    ends = np.eye(frame.p, dtype=bool)[frame.rows] | np.eye(frame.p, dtype=bool)[frame.columns]
-    directions = np.kron(np.eye(len(components)), ends[:, frame.rows] & ends[:, frame.columns])
-
-    def traces(coordinates: Array) -> Array:
-        return frame.rotate(
-            data.evaluate(components + frame.change(coordinates), restricted).traces
+    scatter = residuals(data, coef).scatter()
+    if not data.complete:  # The gaps count as zeros.
+        scatter = scatter * outer(np.sqrt(data.n_rows / data.n_values(restricted=False)))
+    pooled = scatter.sum(axis=-3) / data.n_rows
+    if data.related.any():  # The table ignores the relationships, so split the variance evenly.
+        sizes = (
+            data.dof @ data.loadings / data.dof.sum()
+            if isinstance(data, Strata)
+            else np.ones(len(data.related))
         )
-
-    # The step balances truncation against rounding, which grows with the largest component.
-    step = max(1e-4, (EPSILON * frame.strata.matrices.max() * data.n_rows) ** (1 / 3))
-    center = traces(0 * directions[0])
-    slopes = [3 * center - 4 * traces(step * each) + traces(2 * step * each) for each in directions]
-    information = symmetrize(np.linalg.solve(directions, np.array(slopes) / (2 * step)))
-    values, vectors = np.linalg.eigh(information)
-    if values[0] < 1e-7 * values[-1]:
-        raise ValueError("The design cannot tell the variance components apart.")
-    return residual.color(frame.change((vectors * np.sqrt(2 / values)).T))
+        components = pooled[..., None, :, :] / (len(sizes) * sizes[:, None, None])
+    else:
+        squares = scatter / data.dof[:, None, None]
+        weights = np.sqrt(data.dof) / data.loadings.sum(axis=1)
+        components = expected_squares(
+            np.linalg.pinv(weights[:, None] * data.loadings) * weights, squares
+        )
+        pure = np.flatnonzero(~data.loadings[:, :-1].any(axis=1))
+        components[..., -1, :, :] = squares[..., pure[0], :, :] if len(pure) else pooled
+        singular = is_singular(components[..., -1, :, :])
+        if not singular.any():
+            return components
+        components[..., -1, :, :] = np.where(
+            singular[..., None, None], pooled, components[..., -1, :, :]
+        )
+    if is_singular(components[..., -1, :, :]).any():
+        raise NoMaximumError
+    return np.asarray(components)

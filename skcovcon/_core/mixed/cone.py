@@ -1,13 +1,13 @@
-"""Variance components as the optimiser sees them, on or off the semidefinite boundary.
+"""Variance components as the optimiser moves them, on or off the semidefinite boundary.
 
-Each component is written in a basis that diagonalises it and makes its information about
-one. A bounded component moves as ``(D + T) @ (D + T).T``, with ``D`` the roots of its
-eigenvalues and ``T`` lower triangular. It so stays positive semidefinite, and a maximum
-of low rank is an ordinary one, which Newton's method reaches quadratically.
+Each component is written in its own eigenbasis. A bounded one moves as ``(D + T) @ (D + T).T``,
+with ``D`` its standard deviations in that basis and ``T`` lower triangular. It so stays positive
+semidefinite, and a maximum of low rank is an ordinary one, which Newton's method reaches
+quadratically. The derivation is under "The cone" in docs/models/components.md.
 """
 
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import Self
 
 import numpy as np
 
@@ -15,238 +15,309 @@ from ..linalg import (
     EPSILON,
     Array,
     Cholesky,
+    diagonal,
     diagonal_matrix,
     from_spectrum,
-    inner,
-    norm,
     outer,
     symmetrize,
+    times,
 )
-from ..outcome import MAX_ORDER, check_size
-from .data import Evaluation, MixedData, expected_squares
+from ..stacks import Stacked
+from .objective import Objective
 
 # An eigenvalue below this many of its standard errors is zero.
 _ZERO = 1e-7
-# A mean square this many times below the residual, on too little data, does not recover.
+# An eigenvalue below this share of its component's largest is a rounding error.
+_ROUNDING = 1e-13
+# The average information can be singular, so this share of the expected one is added to it.
+_RIDGE = 1e-7
+# A variance this many times below the residual, on too little data, does not recover.
 _COLLAPSING = 1e4
 # Past this condition number the deviance has no correct digit.
 _SINGULAR = 1e14
-
-
-class Objective(NamedTuple):
-    """A deviance to minimise. If `bounded`, the random terms are positive semidefinite.
-
-    The `collapsible` strata have too little data to keep their mean square from collapsing,
-    so a climb that heads there is given up early. `radius` bounds the first step.
-    """
-
-    data: MixedData
-    restricted: bool
-    bounded: bool
-    collapsible: Array | None = None
-    radius: float = np.inf
+# No gap above this many standard errors is put down to rounding.
+_COARSEST_GAP = 1e-3
+# Steps inward from the boundary, as shares of Newton's; shorter ones gain less than rounding.
+_INWARD_STEPS = 4.0 ** -np.arange(8)
 
 
 @cache
-def _triangle(p: int) -> tuple[Array, Array, Array]:
-    """Return the lower triangle's rows and columns, and how often each entry occurs."""
-    rows, columns = np.tril_indices(p)
-    return rows, columns, np.where(rows == columns, 1.0, 2.0)
+def _normals(size: int) -> Array:
+    return np.random.default_rng(0).standard_normal(size)
 
 
-class Frame:
-    """Coordinates for changes of the components: lower triangles in each term's basis."""
+class ConePoint(Stacked):
+    """A stack of whitened components, each for one of the objective's `problems`.
 
-    def __init__(self, data: MixedData, components: Array) -> None:
-        n_terms, self.p, _ = components.shape
-        self.rows, self.columns, self.multiplicity = _triangle(self.p)
-        advice = "Use fewer responses or fewer terms."
-        check_size(n_terms * len(self.rows), MAX_ORDER, "variance parameters", advice)
-        self.strata = Cholesky(expected_squares(data.loadings, components))
-        self._gains = np.sqrt(data.dof)[:, None] * data.loadings
-        # Weigh the strata by the information that each has on a term.
-        relevance = self._gains * np.exp(-self.strata.log_determinant / self.p)[:, None]
-        shares = self._gains * relevance / np.linalg.norm(relevance, axis=0)
-        metric = Cholesky(expected_squares(shares.T, self.strata.precision))
-        values, vectors = np.linalg.eigh(metric.lower.mT @ components @ metric.lower)
-        self.eigenvalues: Array = values[:, ::-1]
-        self.basis: Array = metric.whitener.mT @ vectors[..., ::-1]
+    `shifts` (b, m) are added to the violations of a restriction, in the method of multipliers.
+    """
 
-    def lower(self, coordinates: Array) -> Array:
-        """Unpack coordinates into lower triangular matrices."""
-        triangles = np.zeros((*coordinates.shape[:-1], *self.basis.shape))
-        triangles[..., self.rows, self.columns] = coordinates.reshape(*triangles.shape[:-2], -1)
-        return triangles
-
-    def change(self, coordinates: Array) -> Array:
-        """Return the change of the components that has these coordinates."""
-        lower = self.lower(coordinates)
-        return symmetrize(self.basis @ (lower + np.tril(lower, -1).mT) @ self.basis.mT)
-
-    def rotate(self, gradients: Array) -> Array:
-        """Return the coordinates of a gradient."""
-        rotated = self.basis.mT @ gradients @ self.basis
-        return np.asarray((rotated[:, self.rows, self.columns] * self.multiplicity).ravel())
-
-    def information(self) -> Array:
-        """Return the expected Hessian of the deviance, as the table of strata gives it."""
-        rows, columns, size = self.rows, self.columns, len(self.rows)
-        whitened = (
-            self.strata.whitener[:, None] @ self.basis * np.sqrt(self._gains)[..., None, None]
+    def __init__(
+        self, objective: Objective, problems: Array, whitened: Array, shifts: Array | None = None
+    ) -> None:
+        self.objective, self.problems, self.whitened = objective, problems, whitened
+        self.shifts = np.zeros((len(problems), 1)) if shifts is None else shifts
+        entries = objective.entries
+        if not np.isfinite(whitened).all():  # Zero components are marked as outside the model.
+            whitened = np.where(
+                np.isfinite(whitened).all(axis=(1, 2, 3), keepdims=True), whitened, 0.0
+            )
+        self.eigenvalues, self.basis = entries.spectrum(whitened)
+        at = objective.evaluate(problems, whitened, self.basis)
+        self.deviance = np.where(np.isfinite(at.deviance), at.deviance + objective.offset, np.inf)
+        self.value = np.where(np.isfinite(at.deviance), at.deviance, np.inf)
+        self._coef, self._coef_covariance = at.coef, at.coef_covariance
+        self._largest_precision = at.largest_precision
+        self.condition = np.maximum(at.largest_variance, 1.0) * at.largest_precision
+        self._likelihood_gradient = at.traces - at.squares
+        traces, self._entry_gradient = (
+            self.basis.mT @ np.array([at.traces, self._likelihood_gradient]) @ self.basis
         )
-        information = np.zeros((len(self.basis), size, len(self.basis), size))
-        for first in range(len(self.basis)):
-            for second in range(first + 1):
-                cross = (whitened[:, first].mT @ whitened[:, second]).reshape(len(whitened), -1)
-                products = (cross.T @ cross).reshape((self.p,) * 4)
-                i, j = rows[:, None], columns[:, None]
-                block = products[i, rows, j, columns] + products[i, columns, j, rows]
-                information[first, :, second] = block * outer(self.multiplicity) / 2
-                information[second, :, first] = information[first, :, second].T
-        return information.reshape(-1, len(self.basis) * size)
+        # About the reciprocal standard error of each eigenvalue.
+        sharpness = diagonal(traces) / np.sqrt(objective.n_levels)[:, None]
+        self.sharpness = np.where(sharpness > 0, sharpness, 1.0)
+        ridge = _RIDGE * entries.pack(outer(self.sharpness))
+        self._entry_information = at.information + diagonal_matrix(ridge)
+        if self._penalized:
+            self._penalize()
 
+    @property
+    def _penalized(self) -> bool:
+        return self.objective.penalty is not None or self.objective.restriction is not None
 
-class ConePoint:
-    """Components, with the derivatives of the deviance. The residual starts near identity."""
+    def _penalize(self) -> None:
+        entries = self.objective.entries
+        residuals, slopes = self._soft_equations(self.components)
+        value = self.value + np.vecdot(residuals, residuals)
+        self.value = np.where(np.isfinite(value), value, np.inf)
+        self._penalty_gradient = 2 * times(slopes.mT, residuals)
+        self._entry_gradient = self._entry_gradient + entries.symmetric(
+            self._penalty_gradient / entries.multiplicity
+        )
+        self._entry_information += 2 * slopes.mT @ slopes
 
-    def __init__(self, objective: Objective, components: Array) -> None:
-        self.objective, self.components = objective, components
-        self.evaluation: Evaluation = objective.data.evaluate(components, objective.restricted)
-        self.value = self.evaluation.deviance
-        if not np.isfinite(self.value):
-            raise np.linalg.LinAlgError("The deviance is not finite.")
-        self._bounded = (np.arange(len(components)) < len(components) - 1) & objective.bounded
-        self._entry_gradient = self.evaluation.traces - self.evaluation.squares
+    def _soft_equations(self, components: Array) -> tuple[Array, Array]:
+        """Return the residuals (b, m) whose squares add to the deviance, and their slopes."""
+        penalty, soft = self.objective.penalty, self.objective.restriction
+        directions, residuals, slopes = self.directions, [], []
+        if penalty is not None:
+            penalty, flat = penalty.take(self.problems), components.reshape(len(components), -1)
+            residuals.append(penalty.residuals(flat)[:, None])
+            slopes.append(
+                penalty.slopes(flat, directions.reshape(*directions.shape[:2], -1))[:, None]
+            )
+        if soft is not None:
+            restriction, units, stiffness = soft
+            residuals.append(
+                np.sqrt(stiffness) * (restriction.values(components) / units + self.shifts)
+            )
+            valid = np.isfinite(self.value) & np.isfinite(residuals[-1]).all(axis=1)
+            slopes.append(np.zeros((*residuals[-1].shape, directions.shape[1])))
+            if valid.any():
+                own = restriction.slopes(components[valid], directions[valid])
+                slopes[-1][valid] = np.sqrt(stiffness) * own / units[:, None]
+        return np.concatenate(residuals, axis=1), np.concatenate(slopes, axis=1) / self.errors[
+            :, None
+        ]
+
+    @property
+    def errors(self) -> Array:
+        """About the standard error (b, k) of each entry in the bases."""
+        return np.asarray(self.objective.entries.pack(outer(self.sharpness)) ** -0.5)
 
     @cached_property
-    def frame(self) -> Frame:
-        """The coordinates in which steps are taken."""
-        return Frame(self.objective.data, self.components)
+    def directions(self) -> Array:
+        """Changes (b, k, terms, d, d) of the components, by the `errors` of each entry."""
+        entries, basis = self.objective.entries, self.basis[:, None]
+        changes = basis @ entries.symmetric(diagonal_matrix(self.errors)) @ basis.mT
+        return self.objective.color(changes)
+
+    @property
+    def components(self) -> Array:
+        """The components in the data's units."""
+        return self.objective.color(self.whitened)
+
+    @property
+    def coef(self) -> Array:
+        """The coefficients (b, n_fixed, p) by generalised least squares."""
+        return self.objective.color_coef(self.problems, self._coef)
+
+    @property
+    def coef_covariance(self) -> Array:
+        """Their covariance (b, n_fixed * p, n_fixed * p)."""
+        return self.objective.color_coef_covariance(self._coef_covariance)
+
+    def _change(self, flat: Array) -> Array:
+        return np.asarray(self.basis @ self.objective.entries.symmetric(flat) @ self.basis.mT)
 
     @cached_property
     def _deviations(self) -> Array:
         # The root of a rounding error would be far larger than the tolerance.
-        values = self.frame.eigenvalues
-        return np.asarray(np.sqrt(np.where(values > 1e-13 * np.abs(values[:, :1]), values, 0.0)))
+        values = self.eigenvalues
+        return np.asarray(
+            np.sqrt(np.where(values > _ROUNDING * np.abs(values[..., :1]), values, 0.0))
+        )
 
     @cached_property
     def _slopes(self) -> Array:
-        """The derivative of each entry, in the frame, with respect to its own parameter."""
-        slopes = self._deviations[:, self.frame.columns] * 2 / self.frame.multiplicity
-        return np.where(self._bounded[:, None], slopes, 1.0).ravel()
+        """The derivative of each entry, in the bases, with respect to its own parameter."""
+        entries = self.objective.entries
+        slopes = self._deviations[:, entries.terms, entries.columns] * (2 / entries.multiplicity)
+        return np.where(self.objective.bounded[entries.terms], slopes, 1.0)
 
     @cached_property
     def gradient(self) -> Array:
         """The gradient with respect to the parameters."""
-        return np.asarray(self._slopes * self.frame.rotate(self._entry_gradient))
+        entries = self.objective.entries
+        return np.asarray(self._slopes * entries.multiplicity * entries.pack(self._entry_gradient))
 
     @cached_property
     def _multipliers(self) -> Array:
         """The bounded terms' gradients in their bases: Lagrange multipliers, at a maximum."""
-        rotated = self.frame.basis.mT @ self._entry_gradient @ self.frame.basis
-        return np.asarray(rotated * self._bounded[:, None, None])
+        return np.asarray(self._entry_gradient * self.objective.bounded[:, None, None])
+
+    def _balanced_multipliers(self) -> tuple[Array, Array]:
+        """Return the multipliers' eigenvalues in standard errors, and their directions."""
+        scales = np.sqrt(self.sharpness)
+        values, vectors = self.objective.entries.spectrum(self._multipliers / outer(scales))
+        return values, vectors * scales[..., None]
 
     @cached_property
     def _metric(self) -> Cholesky:
-        frame, size = self.frame, len(self.frame.rows)
-        metric = frame.information() * outer(self._slopes)
-        if self._bounded.any():
-            values, vectors = np.linalg.eigh(self._multipliers)
-            curvature = from_spectrum(2 * np.abs(values), vectors)[
-                :, frame.rows[:, None], frame.rows
+        entries = self.objective.entries
+        metric = self._entry_information * outer(self._slopes)
+        if self.objective.bounded.any():
+            # The curvature of the factors is twice the multipliers, here made positive.
+            values, directions = self._balanced_multipliers()
+            curvature = from_spectrum(2 * np.abs(values), directions)
+            first, second = entries.same_column
+            metric[:, first, second] += curvature[
+                :, entries.terms[first], entries.rows[first], entries.rows[second]
             ]
-            curvature *= frame.columns[:, None] == frame.columns
-            for term, block in enumerate(curvature):
-                metric[term * size : (term + 1) * size, term * size : (term + 1) * size] += block
-        return Cholesky(metric + diagonal_matrix(1e-13 * metric.diagonal() + 1e-30))
+        padding = _ROUNDING * diagonal(metric) + np.finfo(float).tiny ** 0.25
+        cholesky = Cholesky(metric + diagonal_matrix(padding), strict=False)
+        if (failed := np.isinf(cholesky.log_determinant)).any():
+            # Rounding has spoilt the information, which still gives each parameter's scale.
+            metric[failed] = diagonal_matrix(np.abs(diagonal(metric[failed])))
+            cholesky = Cholesky(metric + diagonal_matrix(np.abs(padding)), strict=False)
+        return cholesky
 
     @cached_property
-    def condition(self) -> float:
-        """The largest expected mean square, or the first residual, over the smallest."""
-        strata = self.frame.strata
-        return float(max(strata.matrices.max(), 1.0) * strata.precision.max())
-
-    @cached_property
-    def _rounding(self) -> float:
-        root_rows = np.sqrt(self.objective.data.n_rows)
-        return float(EPSILON * self.frame.p * (self.condition + root_rows) * root_rows)
+    def _rounding(self) -> Array:
+        data = self.objective.data
+        root_rows = np.sqrt(data.n_rows)
+        restriction = self.objective.restriction
+        weight = 0.0 if restriction is None else restriction.stiffness
+        return np.asarray(
+            EPSILON * data.n_responses * (self.condition + root_rows + weight) * root_rows
+        )
 
     @property
-    def noise(self) -> float:
+    def noise(self) -> Array:
         """The rounding error of the deviance."""
-        return 20 * (EPSILON * abs(self.value) + self._rounding)
+        return np.asarray(20 * (EPSILON * np.abs(self.value) + self._rounding))
 
     @property
-    def resolution(self) -> float:
+    def resolution(self) -> Array:
         """The optimality gap that rounding may leave."""
-        return min(100 * self._rounding, 1e-3)
+        return np.asarray(np.minimum(100 * self._rounding, _COARSEST_GAP))
 
     @property
-    def collapsed(self) -> bool:
-        """Whether an expected mean square has become singular."""
-        collapsible = self.objective.collapsible
-        if collapsible is not None:
-            ratios = inner(self.frame.strata.precision[collapsible], self.components[-1])
-            if (ratios > _COLLAPSING * self.frame.p).any():
-                return True
-        return self.condition > _SINGULAR
+    def collapsed(self) -> Array:
+        """Whether the rows' covariance has become singular."""
+        collapsed = self.condition > _SINGULAR
+        if self.objective.collapsible:
+            collapsed |= self._largest_precision * self.eigenvalues[:, -1, 0] > _COLLAPSING
+        return np.asarray(collapsed)
+
+    @property
+    def probe(self) -> Array:
+        """A seeded random gradient, with the information as its covariance."""
+        return np.asarray(self._metric.lower @ _normals(self.objective.entries.size))
 
     def precondition(self, gradient: Array) -> Array:
         """Return the scoring step for a gradient."""
-        return np.asarray(self._metric.whitener.T @ (self._metric.whitener @ gradient))
+        return times(self._metric.whitener.mT, times(self._metric.whitener, gradient))
 
     def information(self, step: Array) -> Array:
-        """Multiply by the expected Hessian."""
-        return np.asarray(self._metric.matrices @ step)
+        """Multiply by the expected, or the average, Hessian."""
+        return times(self._metric.matrices, step)
 
     def hessian(self, step: Array) -> Array:
         """Multiply by the observed Hessian, from the gradient a short way along the step."""
-        length = max(norm(self._slopes * step), 1e-3 * norm(step))
-        reach = min(np.sqrt(self.resolution), 1e-3) / length
-        nearby = self.objective.data.evaluate(
-            self._stepped(reach * step), self.objective.restricted
+        objective, entries = self.objective, self.objective.entries
+        # The length in standard errors, to first order and to second.
+        sharpness = entries.pack(outer(self.sharpness))
+        first = np.sqrt(np.vecdot(sharpness, (self._slopes * step) ** 2))
+        second = np.sqrt(np.vecdot(self.sharpness[:, entries.terms, entries.rows], step**2))
+        length = np.maximum(first, _COARSEST_GAP * second * objective.bounded.any())
+        reach = (np.minimum(np.sqrt(self.resolution), _COARSEST_GAP) / length)[:, None]
+        reach = np.where(np.isfinite(reach), reach, 1.0)
+        nearby = objective.evaluate(self.problems, self._stepped(reach * step))
+        change = entries.gradient(
+            nearby.traces - nearby.squares - self._likelihood_gradient, self.basis
         )
-        change = self.frame.rotate(nearby.traces - nearby.squares - self._entry_gradient) / reach
-        curvature = (2 * self._multipliers @ self.frame.lower(step))[
-            :, self.frame.rows, self.frame.columns
-        ]
-        return np.asarray(self._slopes * change + curvature.ravel())
+        if self._penalized:
+            ahead = objective.color(self.whitened + self._change(reach * self._slopes * step))
+            residuals, slopes = self._soft_equations(ahead)
+            change += 2 * times(slopes.mT, residuals) - self._penalty_gradient
+        curvature = 2 * entries.pack(self._multipliers @ entries.lower(step))
+        return np.asarray(self._slopes * change / reach + curvature)
 
     def _stepped(self, step: Array) -> Array:
-        components = self.components + self.frame.change(step)
-        if self._bounded.any():
-            factors = self.frame.basis @ (
-                diagonal_matrix(self._deviations) + self.frame.lower(step)
+        bounded = self.objective.bounded
+        if not bounded.any():
+            return symmetrize(self.whitened + self._change(step))
+        factors = self.basis @ (
+            diagonal_matrix(self._deviations) + self.objective.entries.lower(step)
+        )
+        return symmetrize(
+            np.where(
+                bounded[:, None, None], factors @ factors.mT, self.whitened + self._change(step)
             )
-            components[:-1] = (factors @ factors.mT)[:-1]
-        return components
+        )
 
-    def moved(self, step: Array) -> "ConePoint | None":
-        """Take a step, or give None if the rows' covariance is then not definite."""
-        try:
-            return ConePoint(self.objective, self._stepped(step))
-        except np.linalg.LinAlgError:
-            return None
+    def moved(self, step: Array) -> Self:
+        """Take steps; the value is infinite where the rows' covariance is then not definite."""
+        return type(self)(self.objective, self.problems, self._stepped(step), self.shifts)
 
-    def released(self) -> "ConePoint | None":
-        """Leave the boundary where the likelihood still rises inward; None at a maximum.
+    def released(self, tol: float) -> tuple[Array, Self]:
+        """Leave the boundary wherever the likelihood still rises inward; say for which problems.
 
         The parameters' gradient vanishes on the boundary whichever way the likelihood
         slopes, so this completes the optimality conditions.
         """
-        values, vectors = np.linalg.eigh(self._multipliers)
-        rising = np.where(values < -max(1e-5, self.resolution), -values, 0.0)
-        if not rising.any():
-            return None
-        for length in 0.5 * 4.0 ** -np.arange(8):
-            step = from_spectrum(length * rising, self.frame.basis @ vectors)
-            trial = ConePoint(self.objective, self.components + step)
-            if trial.value < self.value - self.noise:
-                return trial
-        return None
+        entries = self.objective.entries
+        values, directions = self._balanced_multipliers()
+        rising = np.where(values < -np.maximum(tol, self.resolution)[:, None, None], -values, 0.0)
+        rows = np.flatnonzero(rising.any(axis=(1, 2)))
+        moved, points = [rows[:0]], []
+        if len(rows):
+            scales = self.sharpness[..., None]
+            inward = entries.pack(from_spectrum(rising, directions / scales))
+            curvature = np.vecdot(inward, times(self._entry_information, inward))
+            slope = (rising**2).sum(axis=(1, 2))
+            steps = self._change(
+                inward * (slope / np.maximum(curvature, 0.1 * slope + EPSILON**2))[:, None]
+            )
+        for share in _INWARD_STEPS:
+            if not len(rows):
+                break
+            trial = type(self)(
+                self.objective,
+                self.problems[rows],
+                symmetrize(self.whitened + share * steps)[rows],
+                self.shifts[rows],
+            )
+            lower = trial.value < (self.value - self.noise)[rows]
+            moved.append(rows[lower])
+            points.append(trial.take(lower))
+            rows = rows[~lower]
+        return np.concatenate(moved), points[0].join(points[1:]) if points else self
 
     def cleaned(self) -> tuple[Array, Array]:
         """Return the components with negligible eigenvalues set to zero, and their ranks."""
-        values = self.frame.eigenvalues
-        kept = (values > _ZERO + 1e-13 * values[:, :1]) | ~self._bounded[:, None]
-        return from_spectrum(values * kept, self.frame.basis), kept.sum(axis=1)
+        values, objective = self.eigenvalues, self.objective
+        kept = (values * self.sharpness > _ZERO) & (values > _ROUNDING * values[..., :1])
+        kept = (kept | ~objective.bounded[:, None]) & objective.entries.used
+        return objective.color(from_spectrum(values * kept, self.basis)), kept.sum(axis=-1)

@@ -1,140 +1,164 @@
-"""Regression with block-exchangeable errors: one-way strata with a free cross-covariance.
+"""Regression with block-exchangeable errors: one random term, whose component is free.
 
-The components are the cross-covariance and the within-cluster covariance; a single
-cluster has only the second. The predictors must be orthonormal.
+The components are the cross-covariance and the within-cluster covariance; a single cluster
+has only the second. The predictors must be orthonormal. The derivation is under "Algorithm"
+in docs/models/exchangeable.md.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import Array, Cholesky, inner, is_positive_definite, symmetrize
-from ..outcome import NoMaximumError, Stopping, Verdict
+from ..linalg import Array, Cholesky
+from ..outcome import Stopping, Verdict
+from ..penalty import Penalty
 from .components import (
-    ComponentFit,
-    climb,
+    FEW_LEVELS,
     exact_table,
     fit_components,
     fit_table,
-    highest,
-    inside,
     moment_estimates,
+    residual_scale,
 )
-from .cone import Objective
-from .data import expected_squares, least_squares, residuals
-from .strata import Strata
+from .likelihood.data import MixedData, expected_squares, residuals
+from .likelihood.strata import Strata
+from .objective import Objective
+from .search import ComponentMaximum, Search
+
+# Steps this short do not leap over a shallow maximum on the way to a collapse.
+_SHORT_STEP = 0.2
+# Starts at the extremes of the correlation: this share of the least cross-covariance that
+# the largest cluster allows, and this multiple of the within-cluster covariance.
+_NEGATIVE, _POSITIVE = 0.9, 3.0
+# Slopes conflict if a stratum's variance would fall by about this share with its own.
+_CONFLICT = 0.25
+# The weight of the other side's strata, enough only for slopes that one side lacks.
+_OTHER_SIDE = 1e-8
+# A start's mean squares must exceed this share of the within-cluster covariance.
+_SAFE = 1e-10
 
 
-class ExchangeableFit(NamedTuple):
-    """A fit, and whether the cross-covariance had to be kept positive semidefinite."""
+class ExchangeableMaximum(NamedTuple):
+    """A fit, and whether (...) the cross-covariance had to be kept positive semidefinite."""
 
-    fit: ComponentFit
-    bounded: bool = False
+    fit: ComponentMaximum
+    bounded: Array
 
 
 def fit_exchangeable(
-    data: Strata, method: str, stopping: Stopping, start: Array | None = None
-) -> ExchangeableFit:
+    data: MixedData,
+    method: str,
+    stopping: Stopping,
+    start: Array | None = None,
+    penalty: Penalty | None = None,
+) -> ExchangeableMaximum:
     """Fit by ``"ml"``, ``"reml"`` or ``"ols"``, from several starts or from `start`."""
     if method == "ols":
-        coef = least_squares(data)[0]
-        fit, bounded = fit_exchangeable(residuals(data, coef), "ml", stopping, start)
+        assert isinstance(data, Strata)
+        coef = data.least_squares()
+        fit, bounded = fit_exchangeable(residuals(data, coef), "ml", stopping, start, penalty)
         sandwich = data.kronecker_sum(expected_squares(data.loadings, fit.components))
-        return ExchangeableFit(fit._replace(coef=coef, coef_covariance=sandwich), bounded)
+        coef = np.broadcast_to(coef, (*bounded.shape, *coef.shape[-2:])).copy()
+        return ExchangeableMaximum(fit._replace(coef=coef, coef_covariance=sandwich), bounded)
 
-    restricted = method == "reml"
-    table = exact_table(data, restricted)
-    if table is not None and table.solvable:
-        return ExchangeableFit(fit_table(data, table, restricted, False, stopping))
+    stack = data.stack if start is None else data.stack or start.shape[:-3]
+    restricted, bounded = method == "reml", np.zeros(stack, dtype=bool)
+    table = None if penalty or stack != data.stack else exact_table(data, restricted)
+    if isinstance(data, Strata) and table is not None and table.solvable:
+        return ExchangeableMaximum(fit_table(data, table, restricted, False, stopping), bounded)
+    first = moment_estimates(data, data.least_squares()) if start is None else start
+    objective = Objective(
+        data, restricted, residual_scale(data, first), False, _is_collapsible(data), penalty
+    )
+    search = Search(objective, stack, stopping)
+    _climb(search, data, first, thorough=start is None)
+    lacking = search.lacking()
+    if not len(lacking):
+        return ExchangeableMaximum(search.best(), bounded)
 
-    # Only the largest clusters can collapse: the others lie between them and the residual.
-    largest = data.loadings[:, 0] == data.loadings[:, 0].max()
-    collapsible = largest & (data.weights(restricted=True) < data.roots.shape[-1] - data.n_fixed)
-    objective = Objective(data, restricted, bounded=False, collapsible=collapsible)
-    first = moment_estimates(data, least_squares(data)[0]) if start is None else start
-    fits = _climb_each(objective, [first], stopping)
-    if not fits or (start is None and _slopes_conflict(data, fits[0])):
-        rivals = [moment_estimates(data, coef) for coef in _one_sided_slopes(data)]
-        fits += _climb_each(objective, rivals, stopping)
-    if start is None and len(data.dof) > 2 and data.dof[data.loadings[:, 0] > 0].sum() < 25:
-        # A few unequal clusters can have a second peak, at either extreme of the correlation.
-        within = first[-1]
-        extremes = (-0.9 / data.loadings[:, 0].max(), 3.0)
-        fits += _climb_each(
-            objective._replace(radius=0.2),
-            [np.array([each * within, within]) for each in extremes],
-            stopping,
+    # A stack has been given a start, since it is drawn from a fit.
+    again = np.broadcast_to(first, (*stack, *data.entries.shape))[lacking] if stack else None
+    own = penalty and penalty.take(lacking)
+    semidefinite = fit_components(data.take(lacking), restricted, stopping, again, penalty=own)
+    starts = search.objective.whiten(semidefinite.components).reshape(1, -1, *data.entries.shape)
+    search.climb(lacking, starts, _SHORT_STEP)
+    bounded.reshape(-1)[search.lacking()] = True
+    if not stack:
+        verdict = semidefinite.verdict._replace(bounds=(0,))
+        return ExchangeableMaximum(
+            semidefinite._replace(verdict=verdict) if bounded else search.best(), bounded
         )
-    if not fits:
-        bounded_fit = fit_components(data, restricted, stopping)
-        # Short steps, so as not to leap over a shallow maximum on the way to the collapse.
-        fits = _climb_each(objective._replace(radius=0.2), [bounded_fit.components], stopping)
-        if not fits:
-            verdict = bounded_fit.verdict._replace(bounds=(0,))
-            return ExchangeableFit(bounded_fit._replace(verdict=verdict), bounded=True)
-    return ExchangeableFit(highest(fits))
+    fit = search.best()
+    for field, replacement in zip(fit[:-1], semidefinite[:-1], strict=True):
+        field[bounded] = replacement[bounded[lacking]]
+    return ExchangeableMaximum(fit, bounded)
 
 
-def exact_fit(data: Strata) -> ComponentFit:
+def _is_collapsible(data: MixedData) -> bool:
+    """Say whether the largest clusters may be too few to keep their mean square definite.
+
+    No others can collapse, since they lie between the largest and the residual.
+    """
+    if not isinstance(data, Strata):
+        return True
+    largest = data.loadings[:, 0] == data.largest_levels[0]
+    return bool(data.weights(restricted=True)[largest].sum() < data.n_responses)
+
+
+def _climb(search: Search, data: MixedData, first: Array, thorough: bool) -> None:
+    """Climb from the `first` start, and from others wherever there may be a higher maximum."""
+    search.climb(search.everything, _valid(search.objective, first[None]))
+    doubtful = search.lacking()
+    if isinstance(data, Strata):
+        if thorough and not len(doubtful):
+            doubtful = np.flatnonzero(_slopes_conflict(data, search.best()))
+        if len(doubtful):
+            own = data.take(doubtful)
+            starts = np.array([moment_estimates(own, coef) for coef in _one_sided_slopes(own)])
+            search.climb(doubtful, _valid(search.objective, starts))
+    few = len(data.dof) > 2 and search.objective.n_levels[0] < FEW_LEVELS
+    if thorough and (few or not data.complete):
+        # A few unequal clusters can have a second peak, at either extreme of the correlation.
+        shares = np.array([[-_NEGATIVE / data.largest_levels[0], 1.0], [_POSITIVE, 1.0]])
+        within = first.reshape(-1, *first.shape[-3:])[:, -1:]
+        starts = search.objective.whiten(shares[:, None, :, None, None] * within)
+        search.climb(search.everything, starts, _SHORT_STEP if few else np.inf)
+
+
+def _valid(objective: Objective, starts: Array) -> Array:
+    """Whiten starts (starts, ..., terms, p, p), and raise those that leave the model."""
+    starts = objective.whiten(starts).reshape(len(starts), -1, *objective.entries.shape)
+    largest = objective.data.largest_levels[0] * starts[:, :, 0] + (1 - _SAFE) * starts[:, :, -1]
+    unsafe = np.isinf(Cholesky(largest, strict=False).log_determinant)
+    return (
+        np.where(unsafe[..., None, None, None], objective.inside(starts), starts)
+        if unsafe.any()
+        else starts
+    )
+
+
+def exact_fit(data: MixedData) -> ComponentMaximum:
     """Return least squares with the moments of its singular residuals."""
-    coef = least_squares(data)[0]
+    coef = data.least_squares()
     squares = residuals(data, coef).scatter() / data.dof[:, None, None]
     components = expected_squares(np.linalg.pinv(data.loadings), squares)
-    return ComponentFit(components, np.zeros(0), coef, np.zeros(0), -np.inf, Verdict())
+    return ComponentMaximum(
+        components, np.zeros(0), coef, np.zeros(0), np.array(-np.inf), Verdict()
+    )
 
 
-def _climb_each(
-    objective: Objective, starts: list[Array], stopping: Stopping
-) -> list[ComponentFit]:
-    """Return the interior maxima uphill of the starts, passing over any unbounded climb."""
-    fits = []
-    for start in starts:
-        squares = expected_squares(objective.data.loadings, start)
-        safe = is_positive_definite(squares - 1e-10 * start[-1])
-        start = start if safe else inside(objective.data, start)
-        try:
-            fits.append(climb(objective, _alternate(objective, start, stopping.tol), stopping))
-        except (NoMaximumError, np.linalg.LinAlgError):
-            continue
-    return fits
-
-
-def _alternate(objective: Objective, components: Array, tol: float) -> Array:
-    """Improve a start by alternating the slopes with the two closed-form covariance blocks.
-
-    That takes equal clusters. With many of them it all but converges, at a fraction of the
-    cost of Newton steps; it stops as soon as it slows down.
-    """
-    data, previous = objective.data, np.inf
-    if len(data.dof) != len(components):
-        return components
-    contrasts = np.linalg.inv(data.loadings)
-    for _ in range(10):
-        at = data.evaluate(components, objective.restricted)
-        squares = expected_squares(data.loadings, components)
-        slopes = expected_squares(contrasts.T, at.squares - at.traces) @ squares
-        gap = float(np.sqrt(abs(inner(slopes, slopes.mT) @ (1 / data.dof))))
-        squares = squares + symmetrize(squares @ slopes) / data.dof[:, None, None]
-        if gap > 0.1 * previous or not is_positive_definite(squares):
-            break
-        components = expected_squares(contrasts, squares)
-        if np.isfinite(previous) and gap**2 < 0.3 * tol * previous:
-            break
-        previous = gap
-    return components
-
-
-def _slopes_conflict(data: Strata, fit: ComponentFit) -> bool:
+def _slopes_conflict(data: Strata, fit: ComponentMaximum) -> Array:
     """Say whether a stratum would fit much better with slopes of its own.
 
     The likelihood can then peak near the between-cluster and the within-cluster slopes.
     """
-    strata = Cholesky(expected_squares(data.loadings, fit.components))
+    strata = Cholesky(expected_squares(data.loadings, fit.components), strict=False)
     parts = data.separation
-    missed = (parts.explained - parts.design @ fit.coef) @ strata.whitener.mT
+    missed = (parts.explained - parts.design @ fit.coef[..., None, :, :]) @ strata.whitener.mT
     between = data.loadings[:, 0] > 0
-    return any(
-        (missed[side] ** 2).sum() > 0.25 * data.dof[side].sum() for side in (between, ~between)
+    sides = np.column_stack([between, ~between])
+    return np.asarray(
+        ((missed**2).sum(axis=(-2, -1)) @ sides > _CONFLICT * data.dof @ sides).any(axis=-1)
     )
 
 
@@ -143,8 +167,8 @@ def _one_sided_slopes(data: Strata) -> list[Array]:
     between, r = data.loadings[:, 0] > 0, data.n_fixed
     slopes = []
     for side in (between, ~between):
-        products = np.tensordot(np.where(side, 1.0, 1e-8), data.products, 1)
-        slopes.append(np.linalg.solve(products[:, :r], products[:, r:]))
+        products = (np.where(side, 1.0, _OTHER_SIDE)[:, None, None] * data.products).sum(axis=-3)
+        slopes.append(np.linalg.solve(products[..., :r], products[..., r:]))
     return slopes
 
 

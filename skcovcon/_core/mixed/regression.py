@@ -1,22 +1,41 @@
 """Between the user's predictors and the centred, orthonormal ones that the solvers use."""
 
-from typing import Generic
+from functools import cached_property
+from typing import Generic, TypeVar
 
 import numpy as np
 
 from ..gaussian import log_likelihood
-from ..linalg import Array, independent_columns, square_root
+from ..linalg import RANK_TOLERANCE, Array, independent_columns, square_root
 from ..reduction import Cells
-from .data import DataT, least_squares, predictor_basis, with_predictors
+from .likelihood.data import DataT, predictor_basis, residual_scatter, with_predictors
+from .likelihood.records import Records
+from .likelihood.unbalanced import Unbalanced
+
+CellsT = TypeVar("CellsT", Cells, Records)
 
 
-def center(cells: Cells) -> tuple[Cells, Array]:
+def center(cells: CellsT) -> tuple[CellsT, Array]:
     """Centre every column and put a column of ones first; also return the centres."""
-    shifted = cells.means - cells.means[0]
-    middle = cells.counts @ shifted / cells.counts.sum()
-    means = np.column_stack([np.ones(len(shifted)), shifted - middle])
-    within = np.pad(cells.within, ((0, 1), (1, 0)))
-    return cells._replace(means=means, within=within), cells.means[0] + middle
+    means = np.empty((len(cells.counts), 1 + cells.means.shape[1]))
+    *patterns, height, width = cells.within.shape
+    within = np.zeros((*patterns, height + 1, width + 1))
+    means[:, 0], within[..., :-1, 1:] = 1.0, cells.within
+    shifted = means[:, 1:]
+    if isinstance(cells, Cells) or cells.complete:
+        # Measured from a cell, a constant column is exactly zero.
+        origin = cells.means[0]
+        np.subtract(cells.means, origin, out=shifted)
+        middle = cells.counts @ shifted / cells.counts.sum()
+        shifted -= middle
+    else:
+        seen = np.ones(shifted.shape, dtype=bool)
+        seen[:, -cells.observed.shape[1] :] = cells.observed[cells.pattern]
+        origin = cells.means[seen.argmax(axis=0), np.arange(seen.shape[1])]
+        shifted[:] = (cells.means - origin) * seen
+        middle = cells.counts @ shifted / (cells.counts @ seen)
+        shifted -= middle * seen
+    return cells._replace(means=means, within=within), origin + middle
 
 
 class Regression(Generic[DataT]):
@@ -26,7 +45,7 @@ class Regression(Generic[DataT]):
         self.raw, self.centers = data, centers
         self.basis = predictor_basis(data)
         self.data = with_predictors(data, self.basis.combinations)
-        self.n_responses = len(data.root()) - data.n_fixed
+        self.n_responses = data.n_responses
         self._to_raw = self.basis.combinations.copy()
         if centers is not None:
             self._to_raw[0] -= centers[: data.n_fixed - 1] @ self._to_raw[1:]
@@ -36,25 +55,66 @@ class Regression(Generic[DataT]):
         """The rank of the predictors."""
         return self.data.n_fixed
 
+    @property
+    def n_coefficients(self) -> int:
+        """The number of coefficients that can be estimated."""
+        return self.rank * self.n_responses - len(self.blind_directions)
+
+    @cached_property
+    def _designs(self) -> list[tuple[Array, Array]]:
+        """For each response, the singular values and vectors of the predictors where it is seen."""
+        if self.data.complete:
+            return []
+        assert isinstance(self.data, Unbalanced)
+        own = slice(self.rank)
+        return [np.linalg.svd(root[own, own])[1:] for root in self.data.response_roots]
+
+    @cached_property
+    def blind_directions(self) -> Array:
+        """The changes (m, predictors, responses) of `coefficients` that the gaps hide."""
+        changes = [
+            np.outer(self._to_raw @ vector, np.eye(self.n_responses)[response])
+            for response, (values, vectors) in enumerate(self._designs)
+            for vector in vectors[values**2 <= RANK_TOLERANCE]
+        ]
+        return np.array(changes).reshape(len(changes), self.raw.n_fixed, self.n_responses)
+
     def coefficients(self, coef: Array) -> Array:
-        """Return the (predictors, responses) coefficients on the user's scale."""
+        """Return the (..., predictors, responses) coefficients on the user's scale."""
         raw = self._to_raw @ coef
         if self.centers is not None:
-            raw[0] += self.centers[self.raw.n_fixed - 1 :]
+            raw[..., 0, :] += self.centers[self.raw.n_fixed - 1 :]
         return np.asarray(raw)
+
+    def orthonormal_coef(self, coefficients: Array) -> Array:
+        """Undo `coefficients`."""
+        centered = coefficients.copy()
+        if self.centers is not None:
+            predictors, responses = np.split(self.centers, [self.raw.n_fixed - 1])
+            centered[..., 0, :] += predictors @ coefficients[..., 1:, :] - responses
+        return np.asarray(self.basis.coordinates @ centered)
 
     def error_directions(self, covariance: Array) -> Array:
         """Return independent changes of `coefficients` whose squares sum to their covariance."""
         root = square_root(covariance).T
         return np.asarray(self._to_raw @ root.reshape(len(root), self.rank, self.n_responses))
 
-    def log_likelihood(self, deviance: float, restricted: bool) -> float:
+    def log_likelihood(self, deviance: Array, restricted: bool) -> float:
         """Add the constants, which for REML include the determinant of the design."""
-        p = self.n_responses
-        if not restricted:
-            return log_likelihood(deviance, p * self.data.n_rows)
-        total = deviance + p * self.basis.log_determinant
-        return log_likelihood(total, p * (self.data.n_rows - self.rank))
+        total = float(deviance) + (self._design_log_determinant() if restricted else 0.0)
+        return log_likelihood(total, self.data.n_values(restricted).sum())
+
+    def _design_log_determinant(self) -> float:
+        """Return what the user's independent predictors add to that of the orthonormal ones."""
+        if not len(self.blind_directions):
+            return self.n_responses * self.basis.log_determinant
+        total = 0.0
+        for values, vectors in self._designs:
+            seen = vectors[values**2 > RANK_TOLERANCE] @ self.basis.coordinates
+            # A column that is all but zero where the response is seen counts as zero.
+            seen *= (seen**2).sum(axis=0) > RANK_TOLERANCE * (self.basis.coordinates**2).sum(axis=0)
+            total += 2 * np.linalg.slogdet(seen[:, independent_columns(seen)[: len(seen)]])[1]
+        return float(total)
 
     def standardized(self, rows: Array) -> Array:
         """Put rows of the user's predictors and responses in the form of `data`."""
@@ -70,7 +130,7 @@ class Regression(Generic[DataT]):
 
     def residual_scatter(self) -> Array:
         """Return the responses' scatter about the least squares fit."""
-        return least_squares(self.data)[1]
+        return residual_scatter(self.data)
 
     def without_predictors(self, positions: Array) -> tuple[DataT, Array, Array]:
         """Return the data, and bases of the kept predictors and of what the others add."""

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Array
+from ..._core.mixed.likelihood.strata import Strata
 from ..._core.mixed.regression import Regression
-from ..._core.mixed.strata import Strata
 from ..alerts import listing
 from ..diagnosis import no_maximum, singularity, unexplained
 from ..names import positions_of
@@ -102,9 +102,8 @@ def exact_fit_reason(regression: Regression[Strata], responses: list[Any]) -> st
         regression, regression.residual_scatter(), dof, responses, ""
     ):
         return "the predictors fit the responses, or a combination of them, exactly"
-    if reason := unexplained(
-        regression, *data.pure_error(), responses, " within clusters, given the predictors"
-    ):
+    pure, where = data.pure_error(), " within clusters, given the predictors"
+    if pure and (reason := unexplained(regression, pure[0], pure[1], responses, where)):
         raise no_maximum(reason)
     return None
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..._core.linalg import Array, square_root
-from ..._core.mixed.strata import Strata
+from ..._core.mixed.likelihood.strata import Strata
 from ..alerts import quote
 from ..moments import read_covariances
 from ..table import Names

@@ -5,8 +5,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ..linalg import Array
-from ..reduction import combine_codes, level_sums
+from ...linalg import Array
+from ...reduction import combine_codes, level_sums
 
 
 class Layout:
@@ -71,14 +71,13 @@ class Layout:
             rows[term] = np.sqrt(sizes) * effects
         return [*rows, np.sqrt(self.counts)[:, None] * remainder, np.sqrt(total) * grand[None]]
 
-    @cached_property
-    def chain(self) -> list[int]:
-        """The sequence of nested terms, finest first, that has the most levels in all."""
+    def chain(self, eligible: Array) -> list[int]:
+        """Return the nested `eligible` terms, finest first, that have the most levels in all."""
         chains: list[list[int]] = []
-        for term in self.coarse_to_fine:
+        for term in self.coarse_to_fine[eligible[self.coarse_to_fine]].tolist():
             above = [chain for chain in chains if self.nested[term, chain[0]]]
             chains.append([term, *max(above, key=self._total_levels, default=[])])
-        return max(chains, key=self._total_levels)
+        return max(chains, key=self._total_levels, default=[])
 
     def _total_levels(self, terms: list[int]) -> int:
         return int(self.n_levels[terms].sum())

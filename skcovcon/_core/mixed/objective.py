@@ -1,0 +1,100 @@
+"""The deviance as the optimiser sees it: in units where the residual is about the identity."""
+
+import copy
+from typing import Self
+
+import numpy as np
+
+from ..linalg import Array, Cholesky, diagonal, diagonal_matrix, from_spectrum, symmetrize
+from ..outcome import MAX_ORDER, check_size
+from ..penalty import Penalty
+from .likelihood.data import Evaluation, MixedData, kronecker, with_responses
+from .restriction import SoftRestriction
+
+# A start has at least this share of the residual variance of a level's mean in each direction.
+_LEAST_SHARE = 0.05
+
+
+class Objective:
+    """The deviance of `data` with orthonormal predictors, whose responses are whitened.
+
+    `covariance` should be about the residual's. If `bounded`, the random terms' components are
+    positive semidefinite. A `collapsible` likelihood is unbounded, so a climb toward a singular
+    covariance is given up early. A `penalty` on the flat components is added to each problem.
+    """
+
+    def __init__(
+        self,
+        data: MixedData,
+        restricted: bool,
+        covariance: Array,
+        bounded: bool = True,
+        collapsible: bool = False,
+        penalty: Penalty | None = None,
+    ) -> None:
+        advice = "Use fewer responses or fewer terms."
+        check_size(data.entries.size, MAX_ORDER, "variance parameters", advice)
+        self.restricted, self.collapsible, self.entries = restricted, collapsible, data.entries
+        self.penalty = penalty
+        self.restriction: SoftRestriction | None = None
+        # Responses with gaps cannot be mixed, only scaled.
+        scale = Cholesky(covariance if data.complete else diagonal_matrix(diagonal(covariance)))
+        self._lower, self._rough = scale.lower, data.least_squares()
+        self.data, effects = with_responses(data, self._rough, scale.whitener).standardized()
+        self._coloring = kronecker(effects, scale.lower)
+        inverses = effects if effects.shape[-1] == 1 else np.linalg.inv(effects)
+        self._whitening = kronecker(inverses, scale.whitener)
+        self.offset = float(2 * data.n_values(restricted) @ np.log(diagonal(scale.lower)))
+        # The degrees of freedom that bear on each term.
+        self.n_levels: Array = data.dof @ (data.loadings > 0)
+        self.bounded: Array = np.full(len(self.n_levels), bounded)
+        # The rows' covariance can be definite though the residual's is not.
+        self.bounded[-1] = data.related.any() or data.unidentified[-1].any()
+
+    def under(self, restriction: SoftRestriction) -> Self:
+        """Return the objective with a restriction added."""
+        restricted = copy.copy(self)
+        restricted.restriction = restriction
+        return restricted
+
+    def evaluate(
+        self, problems: Array, components: Array, basis: Array | None = None
+    ) -> Evaluation:
+        """Evaluate whitened components, each for its problem of the data's stack."""
+        data = self.data
+        if data.stack and not np.array_equal(problems, range(data.stack[0])):
+            data = data.take(problems)
+        return data.evaluate(components, self.restricted, basis)
+
+    def whiten(self, components: Array) -> Array:
+        """Put components in the optimiser's units."""
+        return symmetrize(self._whitening @ components @ self._whitening.mT)
+
+    def whiten_responses(self, covariances: Array) -> Array:
+        """Put covariances (..., p, p) of the responses in the optimiser's units."""
+        whitener = self._whitening[-1, : len(self._lower), : len(self._lower)]
+        return symmetrize(whitener @ covariances @ whitener.T)
+
+    def color(self, components: Array) -> Array:
+        """Undo `whiten`."""
+        return symmetrize(self._coloring @ components @ self._coloring.mT)
+
+    def color_coef(self, problems: Array, coef: Array) -> Array:
+        """Return coefficients in the data's own units."""
+        return np.asarray(
+            (self._rough[problems] if self.data.stack else self._rough) + coef @ self._lower.T
+        )
+
+    def color_coef_covariance(self, covariance: Array) -> Array:
+        """Return the coefficients' covariance in the data's own units."""
+        (*stack, size, _), p = covariance.shape, len(self._lower)
+        half = (covariance.reshape(-1, p) @ self._lower.T).reshape(*stack, size, size)
+        return symmetrize((half.mT.reshape(-1, p) @ self._lower.T).reshape(*stack, size, size))
+
+    def inside(self, components: Array) -> Array:
+        """Raise whitened components that are, or may be, bounded to be safely definite."""
+        values, vectors = self.entries.spectrum(components)
+        floors = _LEAST_SHARE / self.data.loadings.max(axis=0)
+        if not self.bounded[-1]:
+            floors[-1] = -np.inf
+        return from_spectrum(np.maximum(values, floors[:, None]) * self.entries.used, vectors)

@@ -1,0 +1,223 @@
+"""Climbs from several starts, for one problem or a stack, and the best of them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..linalg import Array
+from ..multistart import choose, highest
+from ..newton import minimize
+from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
+from .cone import ConePoint
+from .objective import Objective
+from .restriction import Restriction, SoftRestriction
+
+# A Newton step costs several evaluations here, so scoring lasts while it does well.
+_SCORING_RATE = 0.25
+# The likelihood must rise inward by this many standard errors to be worth following.
+_LEAST_RISE = 1e-5
+# A climb that fails at such a condition number was heading for a singular covariance.
+_ILL_CONDITIONED = 1e10
+# The equations' stiffness in each round, against an information of about 1. A round divides the
+# violation by about that much; a large one from the start would make a narrow, curved valley.
+_STIFFNESS = (3.0, 30.0, 1e3, 1e4, 1e5, *[1e6] * 5, *[1e8] * 10)
+# Equations are met once they are within this many standard errors, whatever the tolerance.
+_MET = 1e-7
+
+
+class ComponentMaximum(NamedTuple):
+    """Fitted components (..., terms, d, d) with their ranks, and coefficients (..., n_fixed, p).
+
+    In a stack, a problem whose fit failed has a NaN deviance, and the verdict says nothing.
+    """
+
+    components: Array
+    ranks: Array
+    coef: Array
+    coef_covariance: Array
+    deviance: Array
+    verdict: Verdict
+
+
+def ascend(
+    point: ConePoint, stopping: Stopping, radius: float = np.inf
+) -> tuple[ConePoint, Progress]:
+    """Run Newton's method, again wherever it has stopped on the wrong part of the boundary."""
+    point, progress = minimize(point, stopping, _SCORING_RATE, radius)
+    done = np.flatnonzero(progress.converged)
+    if not (len(done) and point.objective.bounded.any()):
+        return point, progress
+    stopped = point if len(done) == len(point.value) else point.take(done)
+    moved, inward = stopped.released(max(_LEAST_RISE, 10 * stopping.tol))
+    if not len(moved):
+        return point, progress
+    rows = done[moved]
+    remaining = stopping.max_iter - int(progress.n_iter[rows].min())
+    if remaining <= 0:
+        progress.converged[rows] = False
+        return point, progress
+    inward, further = ascend(inward, stopping._replace(max_iter=remaining), radius)
+    progress.converged[rows], progress.gap[rows] = further.converged, further.gap
+    progress.n_iter[rows] = np.minimum(progress.n_iter[rows] + further.n_iter, stopping.max_iter)
+    order = np.arange(len(point.value))
+    order[rows] = len(order) + np.arange(len(rows))
+    return point.join([inward]).take(order), progress
+
+
+def ascend_under(
+    point: ConePoint, restriction: Restriction, stopping: Stopping
+) -> tuple[ConePoint, Progress, Array]:
+    """Maximise where the equations hold, by the method of multipliers; also give the violation."""
+    objective, count = point.objective, len(point.value)
+    units = np.linalg.norm(
+        restriction.slopes(point.components[:1], point.directions[:1])[0], axis=1
+    )
+    multipliers = np.zeros((count, len(units)))
+    n_iter, violation = np.zeros(count, dtype=int), np.ones(count)
+    for stiffness in _STIFFNESS:
+        soft = SoftRestriction(restriction, np.where(units > 0, units, 1.0), stiffness)
+        # A round need be no more exact than the next will find it.
+        tol = max(stopping.tol, min(violation.min(), 1.0) / (10 * stiffness))
+        final = tol == stopping.tol
+        rule = stopping._replace(tol=tol, check_curvature=stopping.check_curvature and final)
+        point = ConePoint(
+            objective.under(soft), point.problems, point.whitened, multipliers / stiffness
+        )
+        point, progress = ascend(point, rule)
+        n_iter += progress.n_iter
+        violations = np.where(
+            np.isfinite(point.value)[:, None],
+            restriction.values(point.components) / soft.units,
+            0.0,
+        )
+        violation = np.abs(violations).max(axis=1, initial=0)
+        if (final and violation.max() <= stopping.tol) or n_iter.min() >= stopping.max_iter:
+            break
+        multipliers += stiffness * violations
+    converged = progress.converged & (violation <= max(_MET, stopping.tol)) & final
+    return (
+        point,
+        Progress(converged, np.minimum(n_iter, stopping.max_iter), progress.gap),
+        violation,
+    )
+
+
+class _Climbs(NamedTuple):
+    """Where some climbs ended. One that ran off toward a singular matrix has infinite deviance."""
+
+    problems: Array
+    deviance: Array
+    noise: Array
+    places: Array
+    converged: Array
+    n_iter: Array
+    gap: Array
+    violation: Array
+    components: Array
+    ranks: Array
+    coef: Array
+    coef_covariance: Array
+
+
+class Search:
+    """The climbs that have been made on an objective, under a `restriction` if there is one."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        stack: tuple[int, ...],
+        stopping: Stopping,
+        restriction: Restriction | None = None,
+    ) -> None:
+        self.objective, self._stopping, self._restriction = objective, stopping, restriction
+        self.stack, self.everything = stack, np.arange(math.prod(stack))
+        self._rounds: list[_Climbs] = []
+
+    def climb(self, problems: Array, starts: Array, radius: float = np.inf) -> None:
+        """Climb from whitened `starts` (starts, len(problems) or 1, terms, d, d)."""
+        if not len(problems):
+            return
+        shape = self.objective.entries.shape
+        flat = np.broadcast_to(starts, (len(starts), len(problems), *shape)).reshape(-1, *shape)
+        tiled = np.tile(problems, len(starts))
+        with np.errstate(all="ignore"):  # A problem outside the model is only marked.
+            point = ConePoint(self.objective, tiled, flat)
+            if self._restriction is None:
+                (point, progress), violation = (
+                    ascend(point, self._stopping, radius),
+                    np.zeros(len(flat)),
+                )
+            else:
+                point, progress, violation = ascend_under(point, self._restriction, self._stopping)
+            lost = ~progress.converged & (point.collapsed | ~(point.condition < _ILL_CONDITIONED))
+            deviance = np.where(lost | ~np.isfinite(point.value), np.inf, point.deviance)
+            fit = (*point.cleaned(), point.coef, point.coef_covariance)
+            climbs = _Climbs(
+                tiled, deviance, point.noise, point.whitened, *progress, violation, *fit
+            )
+        for start in range(0, len(flat), len(problems)):
+            self._rounds.append(_Climbs(*(each[start : start + len(problems)] for each in climbs)))
+
+    def lacking(self) -> Array:
+        """Return the problems for which no climb has found a maximum."""
+        found = np.zeros(len(self.everything), dtype=bool)
+        for climbs in self._rounds:
+            found[climbs.problems] |= np.isfinite(climbs.deviance)
+        return self.everything[~found]
+
+    def best(self) -> ComponentMaximum:
+        """Return each problem's highest maximum. Raise if a lone problem has none."""
+        climbs = self._rounds[0]
+        if len(self._rounds) > 1:
+            climbs = _Climbs(*map(np.concatenate, zip(*self._rounds, strict=True)))
+        if not self.stack:
+            return self._only(climbs)
+        # The first round covers every problem, and stands in where a later one does not.
+        table, start = np.tile(self.everything, (len(self._rounds), 1)), 0
+        for row, each in zip(table, self._rounds, strict=True):
+            row[each.problems] = start + np.arange(len(each.problems))
+            start += len(each.problems)
+        with np.errstate(invalid="ignore"):
+            best = table[highest(climbs.deviance[table], climbs.converged[table]), self.everything]
+        deviance = np.where(climbs.converged[best], climbs.deviance[best], np.nan)
+        return ComponentMaximum(
+            climbs.components[best],
+            climbs.ranks[best],
+            climbs.coef[best],
+            climbs.coef_covariance[best],
+            deviance,
+            Verdict(),
+        )
+
+    def _only(self, climbs: _Climbs) -> ComponentMaximum:
+        found = np.flatnonzero(np.isfinite(climbs.deviance))
+        if not len(found):
+            raise NoMaximumError
+        nearly_met = climbs.violation[found] <= max(np.sqrt(_MET), self._stopping.tol)
+        if nearly_met.any():
+            found = found[nearly_met]
+        elif (climbs.n_iter[found] < self._stopping.max_iter).all():
+            raise InfeasibleError
+        progress = Progress(climbs.converged, climbs.n_iter, climbs.gap)
+        # Places are compared in units of the variances, or of the residual if that is larger.
+        places = climbs.places[found]
+        places = places / np.maximum(np.abs(places).max(axis=(0, 2, 3), keepdims=True), 1.0)
+        index, verdict = choose(
+            climbs.deviance[found],
+            places,
+            [progress.verdict(each) for each in found.tolist()],
+            climbs.noise[found].min(),
+        )
+        best = found[index]
+        bounds = np.flatnonzero(climbs.ranks[best] < self.objective.entries.orders)
+        return ComponentMaximum(
+            climbs.components[best],
+            climbs.ranks[best],
+            climbs.coef[best],
+            climbs.coef_covariance[best],
+            climbs.deviance[best],
+            verdict._replace(
+                bounds=tuple(bounds.tolist()), violation=float(climbs.violation[best])
+            ),
+        )
