@@ -98,7 +98,7 @@ def ascend_under(
     converged = progress.converged & (violation <= max(_MET, stopping.tol)) & final
     return (
         point,
-        Progress(converged, np.minimum(n_iter, stopping.max_iter), progress.gap),
+        progress._replace(converged=converged, n_iter=np.minimum(n_iter, stopping.max_iter)),
         violation,
     )
 
@@ -113,6 +113,7 @@ class _Climbs(NamedTuple):
     converged: Array
     n_iter: Array
     gap: Array
+    left_saddle: Array
     violation: Array
     components: Array
     ranks: Array
@@ -199,7 +200,7 @@ class Search:
             found = found[nearly_met]
         elif (climbs.n_iter[found] < self._stopping.max_iter).all():
             raise InfeasibleError
-        progress = Progress(climbs.converged, climbs.n_iter, climbs.gap)
+        progress = Progress(climbs.converged, climbs.n_iter, climbs.gap, climbs.left_saddle)
         # Places are compared in units of the variances, or of the residual if that is larger.
         places = climbs.places[found]
         places = places / np.maximum(np.abs(places).max(axis=(0, 2, 3), keepdims=True), 1.0)
@@ -208,6 +209,7 @@ class Search:
             places,
             [progress.verdict(each) for each in found.tolist()],
             climbs.noise[found].min(),
+            self._stopping.tol,
         )
         best = found[index]
         bounds = np.flatnonzero(climbs.ranks[best] < self.objective.entries.orders)
