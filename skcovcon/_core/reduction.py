@@ -24,6 +24,8 @@ _ORIGIN_ROWS = 7
 _SLOTS_PER_ROW = 4
 # Below this many values, building a sparse matrix would cost more than the sum that it takes.
 _FEW_VALUES = 5000
+# A call of `row_moments` or `level_sums` costs as much as this many multiplications outside BLAS.
+_CALL_COST = 20_000
 
 
 def _block_rows(width: int) -> int:
@@ -133,12 +135,21 @@ def reduce_groups(rows: Array, group: Array, weights: Array | None = None) -> Sa
     """Reduce rows, in which NaN is a gap, to a cell for each group and pattern of gaps."""
     observed = ~np.isnan(rows)
     cells, examples = _cell_codes(group, observed)
-    members = np.split(np.argsort(cells, kind="stable"), np.cumsum(np.bincount(cells))[:-1])
     rows = rows if observed.all() else np.where(observed, rows, 0.0)
-    moments = [
-        row_moments(rows[each], None if weights is None else weights[each]) for each in members
-    ]
-    counts, means, scatter = (np.array(each) for each in zip(*moments, strict=True))
+    (n, p), sizes = rows.shape, np.bincount(cells)
+    if n * p * p + p * _CALL_COST < len(sizes) * _CALL_COST:  # Many small cells: all at once.
+        counts = np.bincount(cells, weights).astype(float)
+        means = np.ascontiguousarray(_cell_means([rows], cells, examples, counts, weights))
+        offsets = rows - means[cells]
+        factors = offsets.T if weights is None else offsets.T * weights
+        scatter = np.stack([level_sums(cells, offsets, each, len(sizes)) for each in factors], 1)
+        scatter = symmetrize(scatter)
+    else:
+        members = np.split(np.argsort(cells, kind="stable"), np.cumsum(sizes)[:-1])
+        moments = [
+            row_moments(rows[each], None if weights is None else weights[each]) for each in members
+        ]
+        counts, means, scatter = (np.array(each) for each in zip(*moments, strict=True))
     return Sample(
         group[examples], observed[examples], counts, np.maximum(counts - 1, 0), means, scatter
     )

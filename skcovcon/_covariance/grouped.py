@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 
 from .._base import LikelihoodEstimator, all_or_nothing, fit_of
 from .._core.outcome import Stopping
+from .._input.diagnosis import no_maximum
 from .._input.groups import Grouped, read_groups
 from .._input.labels import lookup, warn_of_lookalikes
 from .._input.moments import Moments, read_summaries
@@ -25,6 +26,10 @@ class GroupEstimator(LikelihoodEstimator[FitT]):
     def _missing(self) -> str | None:
         """Return the `missing` option, if there is one."""
         return None
+
+    def _has_free_means(self) -> bool:
+        """Say whether each group is sure to have a mean of its own."""
+        return True
 
     def _solve(self, data: GroupData, stopping: Stopping, y: Any) -> FitT:
         """Fit the data, whose labels came as `y` unless they are summaries."""
@@ -75,6 +80,12 @@ class GroupEstimator(LikelihoodEstimator[FitT]):
         return self
 
     def _fit_groups(self, groups: Grouped, stopping: Stopping, y: Any, *, has_means: bool) -> None:
+        k, n_rows = len(groups.classes), groups.sample.counts.sum()
+        if 1 < k == n_rows and self._has_free_means():
+            raise no_maximum(
+                f"there are too few rows: each of the {k:,} groups has a single row. The labels "
+                "should name groups, not rows"
+            )
         warn_of_lookalikes(groups.classes, "y")
         data = GroupData.checked(
             self.method,

@@ -6,7 +6,7 @@ from sklearn.utils import Tags
 
 from .._core.outcome import Stopping
 from .._input.parameters import check_option
-from ..constraints._compile import Constraints
+from ..constraints._compile import Constraints, as_list, may_involve_means
 from ..constraints._params import ConstraintsMixin
 from .fits.constrained import CovarianceFit, fit_constrained
 from .fits.data import GroupData
@@ -98,6 +98,9 @@ class MultiGroupCovariance(HypothesisMixin, ConstraintsMixin, GroupEstimator[Cov
     def _missing(self) -> str:
         check_option(self.missing, "missing", ("raise", "ml"))
         return self.missing
+
+    def _has_free_means(self) -> bool:
+        return not any(map(may_involve_means, as_list(self.constraints)))
 
     def _solve(self, data: GroupData, stopping: Stopping, y: Any) -> CovarianceFit:
         return fit_constrained(self.constraints, data, self.method, stopping)

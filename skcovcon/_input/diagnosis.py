@@ -1,6 +1,7 @@
 """Why a likelihood has no maximum, in terms of the user's columns and groups."""
 
 from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -85,8 +86,10 @@ def warn_if_collinear(regression: Regression[Any], names: Sequence[Any], what: s
     """Say that the coefficients of the predictors `names` are not unique."""
     if regression.rank < regression.raw.n_fixed:
         redundant = ~regression.basis.independent[regression.raw.n_fixed - len(names) :]
+        crossed = all(":" in str(name) for name in compress(names, redundant))
+        cause = ", as when an interaction has an empty cell" if crossed else ""
         warn(
             f"The {what} are collinear or constant: the others determine the "
-            f"{marked_columns(names, redundant)}. The coefficients are the solution of minimum "
-            "norm, and degrees of freedom follow the rank."
+            f"{marked_columns(names, redundant)}{cause}. The coefficients are the solution of "
+            "minimum norm, and degrees of freedom follow the rank."
         )

@@ -14,24 +14,27 @@ from .table import Column, Table, column_labels, companion_column, plain_column
 
 DROP_OR_IMPUTE = "Drop or impute those rows."
 
+# Up to this many values, converting a frame to see its type costs less than asking its columns.
+_SMALL = 10_000
 _DECIMAL_COMMA = re.compile(r"\s*[-+]?[\d. ]*,\d+([eE][-+]?\d+)?\s*")
-
-
-def is_plain(table: Table) -> bool:
-    """Say whether every column is a NumPy array of numbers."""
-    kinds = set(table.dtypes.tolist()) if isinstance(table, pd.DataFrame) else {table.dtype}
-    return all(isinstance(kind, np.dtype) and kind.kind in "biuf" for kind in kinds)
 
 
 def as_numbers(table: Table, name: str = "X", labels: Sequence[Any] | None = None) -> Array:
     """Return a table as 64-bit floats, with NaN for a missing value."""
-    if is_plain(table):
-        return np.asarray(table if isinstance(table, np.ndarray) else table.to_numpy(float), float)
+    if isinstance(table, np.ndarray) or table.size <= _SMALL or _is_plain(table):
+        values = table if isinstance(table, np.ndarray) else table.to_numpy()
+        if values.dtype.kind in "biuf":
+            return np.asarray(values, dtype=float)
     columns = table.T if isinstance(table, np.ndarray) else (each for _, each in table.items())
     numbers = np.empty(table.shape, order="F")
     for label, column, out in zip(labels or column_labels(table), columns, numbers.T, strict=True):
         out[:] = column_numbers(plain_column(column), f"Column {quote(label)} of {name}")
     return numbers
+
+
+def _is_plain(frame: pd.DataFrame) -> bool:
+    kinds = set(frame.dtypes.tolist())
+    return all(isinstance(kind, np.dtype) and kind.kind in "iuf" for kind in kinds)
 
 
 def column_numbers(column: Column, subject: str) -> Array:

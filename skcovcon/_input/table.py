@@ -64,7 +64,7 @@ def _native(values: Array) -> Array:
 def plain_column(values: Any) -> Column:
     """Return the array behind a column: in native byte order, a dictionary as a Categorical."""
     if isinstance(values.dtype, np.dtype):
-        return _native(np.asarray(values))
+        return _native(values.to_numpy() if isinstance(values, pd.Series) else np.asarray(values))
     array = values.array if isinstance(values, pd.Series | pd.Index) else values
     if isinstance(array.dtype, pd.ArrowDtype) and hasattr(array.dtype.pyarrow_dtype, "ordered"):
         return array.__arrow_array__().to_pandas().array

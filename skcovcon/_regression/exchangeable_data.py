@@ -77,7 +77,7 @@ class ClusterData:
     @property
     def predictors(self) -> pd.Index:
         """The names of the coefficients, but for the intercept."""
-        return pd.Index(self.coding.names)
+        return pd.Index(self.coding.names, tupleize_cols=False)
 
     def regression(self) -> Regression[Strata]:
         """Return the data as the solvers take them."""

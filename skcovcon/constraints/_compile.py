@@ -51,6 +51,12 @@ def as_list(constraints: Constraints) -> list[Constraint]:
     )
 
 
+def may_involve_means(constraint: Constraint) -> bool:
+    """Say, without any data, whether a constraint could restrict the means."""
+    built_in = isinstance(constraint, NamedConstraint)
+    return not built_in or isinstance(constraint, EqualMeans | ProportionalMeans)
+
+
 def describe(constraints: Sequence[Constraint]) -> str:
     """Name the constraints, for a message."""
     return " and ".join(map(str, constraints)) or "no constraint"

@@ -5,14 +5,12 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._core.linalg import Array
 from ..._core.outcome import MAX_ENTRIES, MAX_ORDER, check_size
 from ..._core.reduction import Cells, reduce_cells
 from ..labels import Labels, encode, unite
 from ..numbers import finite_numbers
-from ..parameters import check_columns
 from ..partitions import Parts
 from ..predictors.coding import Coding
 from ..predictors.learning import TOO_MANY, learn_coding
@@ -50,21 +48,22 @@ def code_and_reduce(
     plan: Plan, parts: Parts[DesignRows], kinds: Table, labels: list[Any], n_responses: int
 ) -> tuple[Coding, LabelledCells]:
     """Learn the coding, and reduce the rows. The predictors' table has the dtypes of `kinds`."""
-    check_columns(n_responses + len(plan.columns))
-    dtypes = (
-        kinds.dtypes.tolist() if isinstance(kinds, pd.DataFrame) else [kinds.dtype] * len(labels)
-    )
     numeric = "iuf" if plan.reading == "list" else "biuf"
-    numbers = {label for label, each in zip(labels, dtypes, strict=True) if each.kind in numeric}
-    coding = learn_coding(
-        plan, parts.map(attrgetter("predictors")), only_numbers=numbers >= set(plan.columns)
-    )
+    only_numbers = not plan.columns or set(plan.columns) <= _of_kinds(kinds, labels, numeric)
+    coding = learn_coding(plan, parts.map(attrgetter("predictors")), only_numbers=only_numbers)
     # The rank of the predictors, which is what counts, cannot exceed the number of rows.
     rank = min(coding.width + 1 if coding.intercept else coding.width, len(kinds) or MAX_ORDER)
     check_size(rank * n_responses, MAX_ORDER, "coefficients", "Use fewer predictors or responses.")
     labelled = reduce_design(coding, parts)
     cells = labelled.cells
     return coding.with_means(cells.counts @ cells.means / cells.counts.sum()), labelled
+
+
+def _of_kinds(table: Table, labels: list[Any], kinds: str) -> set[Any]:
+    if isinstance(table, np.ndarray):
+        return set(labels) if table.dtype.kind in kinds else set()
+    dtypes = table.dtypes.tolist()
+    return {label for label, each in zip(labels, dtypes, strict=True) if each.kind in kinds}
 
 
 def reduce_design(coding: Coding, parts: Parts[DesignRows]) -> LabelledCells:

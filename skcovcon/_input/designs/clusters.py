@@ -13,7 +13,7 @@ from ..._core.mixed.regression import Regression
 from ..alerts import listing
 from ..diagnosis import no_maximum, singularity, unexplained
 from ..names import positions_of
-from ..parameters import is_position
+from ..parameters import check_columns, is_position
 from ..partitions import read_parts
 from ..predictors.coding import Coding
 from ..predictors.plan import Plan
@@ -79,6 +79,7 @@ def read_clusters(
     X: Any, y: Any, groups: Any, labels: list[Any], position: int | None, plan: Plan, q: int
 ) -> tuple[Coding, LabelledCells]:
     """Code the predictors of X, whose columns go by `labels`, and reduce each cluster to a cell."""
+    check_columns(q + len(plan.columns))
     read = partial(_design_rows, labels=labels, predictors=plan.columns, position=position)
     parts = read_parts(read, X, y=y, groups=groups)
     return code_and_reduce(plan, parts, header(X) if is_dask(X) else X, labels, q)

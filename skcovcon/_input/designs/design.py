@@ -11,6 +11,7 @@ from ..._core.reduction import Cells, combine_codes, level_sums, reduce_cells
 from ..alerts import listing, quote, warn
 from ..labels import encode, warn_of_lookalikes
 from ..numbers import read_weights
+from ..parameters import check_columns
 from ..partitions import read_parts
 from ..predictors.coding import Coding
 from ..table import Table, columns_of, companion, header, select_rows
@@ -71,6 +72,7 @@ def read_design(X: Any, y: Any, n_responses: int, terms: Any, fixed: Any) -> Des
     """Reduce the rows of a fit, and refuse terms that cannot be estimated."""
     kinds = header(y)
     random, plan = read_terms(kinds, terms, fixed)
+    check_columns(n_responses + len(plan.columns))
     read = partial(_design_rows, random=random, predictors=plan.columns)
     parts = read_parts(read, X, y=y, sample_weight=None)
     coding, labelled = code_and_reduce(plan, parts, kinds, random.columns, n_responses)
@@ -81,8 +83,9 @@ def _by_term(labelled: LabelledCells, coding: Coding, random: RandomTerms) -> De
     """Label the cells by their terms' levels rather than by their factors'."""
     cells = labelled.cells
     codes, members = _term_codes(cells.codes, random)
-    order = combine_codes(codes)[1]
-    cells = Cells(codes[order], cells.counts[order], cells.means[order], cells.within)
+    if not np.array_equal(codes, cells.codes):
+        order = combine_codes(codes)[1]
+        cells = Cells(codes[order], cells.counts[order], cells.means[order], cells.within)
     levels = dict(zip(random.factors, labelled.levels.values(), strict=True))
     return Design(cells, coding, random, levels, members)
 
@@ -92,9 +95,12 @@ def _term_codes(factor_codes: Array, random: RandomTerms) -> tuple[Array, dict[s
     columns, members, factors = [], {}, random.factors
     for term, names in random.terms.items():
         own = factor_codes[:, [factors.index(name) for name in names]]
-        codes, examples = combine_codes(own)
+        if len(names) == 1:
+            codes, members[term] = own[:, 0], np.arange(own.max() + 1)[:, None]
+        else:
+            codes, examples = combine_codes(own)
+            members[term] = own[examples]
         columns.append(codes)
-        members[term] = own[examples]
     return np.column_stack(columns), members
 
 

@@ -14,14 +14,16 @@ from pandas.api.types import infer_dtype
 from ..._core.linalg import Array
 from ..alerts import listing, quote, warn
 from ..labels import appearance, encode, positions
-from ..numbers import column_numbers, is_blank, is_number, repair
+from ..numbers import DROP_OR_IMPUTE, column_numbers, is_blank, is_number, repair
 from ..table import Column
 from .plan import Reading
 
 _NUMERIC = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
 _TEXT = ("string", "bytes", "mixed", "mixed-integer")
 # Numbers as spreadsheets and laboratories write them: "1.234,5", "1 200", "12%", "$3", "<0.5".
-_WRITTEN_NUMBER = re.compile(r"[<>≤≥~(]?[-+\N{MINUS SIGN}]?[$€£]?[\d.,' ]*\d(e[-+]?\d+)? ?[%$€£)]?")
+_WRITTEN_NUMBER = re.compile(
+    r"[<>≤≥~(]?[-+\N{MINUS SIGN}]?[$€£]?[\d.,' ]*\d(e[-+]?\d+)? ?[-%$€£)]?"
+)
 # Whether text is numbers is judged from this many of its values, the most frequent.
 _VALUES_JUDGED = 5000
 
@@ -47,9 +49,10 @@ class Census(NamedTuple):
         except TypeError:  # It holds lists or the like, which the reader of numbers will name.
             column_numbers(column, subject)
             raise
+        if (codes < 0).any():
+            raise ValueError(f"{subject} contains missing values (NaN). {DROP_OR_IMPUTE}")
         categories = np.asarray(column.categories) if isinstance(column, pd.Categorical) else None
-        counts = np.bincount(codes + 1, minlength=len(distinct) + 1)[1:]
-        return cls(len(column), 0.0, np.asarray(distinct), counts, categories)
+        return cls(len(column), 0.0, np.asarray(distinct), np.bincount(codes), categories)
 
     @classmethod
     def merge(cls, parts: list[Self], subject: str) -> Self:

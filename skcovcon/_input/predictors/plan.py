@@ -13,8 +13,9 @@ from .expressions import column_of, columns_in, evaluate, parse_expression
 # Where text is ambiguous, each released way to give predictors keeps its own reading.
 Reading = Literal["columns", "list", "formula"]
 
-# Each * or power can double the terms, and formulaic lists them all before anything is counted.
-_MOST_CROSSINGS = 12
+# Each * doubles the terms, and formulaic lists them all before anything can be counted. One more
+# variable than this would exceed the limit on fixed effects.
+_MOST_CROSSED = 12
 
 
 class Declaration(NamedTuple):
@@ -81,9 +82,9 @@ def _parse(formula: str, available: tuple[str, ...]) -> list[tuple[tuple[str, st
     """Return each term's members: their text, and whether each is a column, code or a number."""
     import formulaic  # Slow to import, and needed only here.
 
-    if any(each.count("*") > _MOST_CROSSINGS for each in re.split(r"[+(){}]", formula)):
+    if any(each.count("*") >= _MOST_CROSSED for each in re.split(r"[+(){}]", formula)):
         raise ValueError(
-            f"The formula is too large: the limit is {_MOST_CROSSINGS + 1} crossed variables."
+            f"The formula is too large: the limit is {_MOST_CROSSED} crossed variables."
         )
     context = {"__formulaic_variables_available__": list(available)}
     try:
