@@ -66,7 +66,7 @@ def test_a_stored_object_gives_its_results_after_being_pickled_again(name):
     assert repr(opened) == repr(again)
     # The second pickle may have made up for something that the first opening left out.
     available = probes(opened, entry["rows"])
-    for probe in {"attributes", "score", "standard_errors", "test lr"} & set(entry["expected"]):
+    for probe in {"attributes", "score", "standard_errors", "test wald"} & set(entry["expected"]):
         assert_same(run(available[probe]), entry["expected"][probe], probe)
 
 
