@@ -59,25 +59,22 @@ pytestmark = pytest.mark.filterwarnings("ignore:The likelihood is unbounded", "i
         max_size=7,
         unique=True,
     ),
+    exponents=st.tuples(st.floats(-6, 6), st.floats(-6, 6)),
 )
-def test_row_order_and_label_names(estimator, seed, names):
+def test_row_order_label_names_and_units(estimator, seed, names, exponents):
     rng, X, y, predictor = draw(seed)
+    expected = pytest.approx(log_likelihood(estimator, X, y, predictor), abs=1e-6)
+
     order, renamed = rng.permutation(len(X)), clone(estimator)
     if isinstance(estimator, skcovcon.OrderedCovariance):
         renamed.set_params(order=[(names[g], names[g + 1]) for g in range(6)])
     shuffled = log_likelihood(renamed, X[order], np.array(names)[y[order]], predictor[order])
-    assert shuffled == pytest.approx(log_likelihood(estimator, X, y, predictor), abs=1e-6)
+    assert shuffled == expected
 
-
-@pytest.mark.parametrize("estimator", ESTIMATORS, ids=repr)
-@quick
-@given(seed=seeds, exponents=st.tuples(st.floats(-6, 6), st.floats(-6, 6)))
-def test_units(estimator, seed, exponents):
-    _, X, y, predictor = draw(seed)
     # The product of the scales is 1, so the likelihood itself does not change.
     scales = 10.0 ** np.array([*exponents, -sum(exponents)])
     rescaled = log_likelihood(estimator, (X + 50) * scales, y, predictor / scales[0])
-    assert rescaled == pytest.approx(log_likelihood(estimator, X, y, predictor), abs=1e-6)
+    assert rescaled == expected
 
 
 @pytest.mark.parametrize("estimator", GROUPED, ids=repr)
