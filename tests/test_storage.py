@@ -90,7 +90,9 @@ def test_a_stored_estimator_clones_and_fits_again(name):
 
 
 def one_of_each_class():
-    return {type(unpickle(entry["pickle"])): entry for entry in ENTRIES.values()}
+    # The first of each. On NumPy 2.0.0, scikit-learn cannot display any estimator that has a
+    # number for an argument whose default is text, as the last shrinkage has.
+    return {type(unpickle(entry["pickle"])): entry for entry in reversed(ENTRIES.values())}
 
 
 def test_every_class_is_stored_and_shown_in_a_notebook():
