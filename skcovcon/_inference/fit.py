@@ -46,6 +46,11 @@ class Record(NamedTuple):
         """Whether this is the lone interior maximum that large-sample laws assume."""
         return not (self.verdict.bounds or self.verdict.only_local or self.has_close_rival)
 
+    @property
+    def is_stationary(self) -> bool:
+        """Whether the gradient vanishes, without which the observed information misleads."""
+        return self.verdict.converged and not self.verdict.bounds
+
     def doubts(self) -> list[str]:
         """Return the reasons to distrust any interval around the estimate."""
         doubts = []

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._base import LikelihoodEstimator, all_or_nothing, fit_of
+from .._base import all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
 from .._core.mixed.likelihood.records import Records
@@ -21,11 +21,12 @@ from .._input.designs.mean_squares import read_mean_squares
 from .._input.designs.terms import RESIDUAL
 from .._input.parameters import check_option
 from .._input.table import as_table, register, require_target
+from .base import MeanModelEstimator
 from .components_data import DesignData
 from .components_fit import ComponentsFit, fit_design
 
 
-class LownerOrderedREML(LikelihoodEstimator[ComponentsFit]):
+class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
     """Variance components of several responses, each one positive semidefinite.
 
     Balanced designs are solved by Calvin and Dykstra's algorithm on the mean squares. Any

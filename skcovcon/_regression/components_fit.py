@@ -23,12 +23,14 @@ from .._inference.delta import mixtures
 from .._inference.estimates import Estimates, axis_labels
 from .._inference.fingerprint import regression_fingerprint
 from .._inference.fit import Description, Record
+from .._inference.means.model import MeanModel
 from .._inference.resampling import Simulator
-from .._input.alerts import listing, quote, warn
+from .._input.alerts import listing, quote, silenced, warn
 from .._input.designs.design import check_not_confounded
 from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear
 from .components_data import DesignData
 from .components_tests import ComponentTest, Nesting
+from .mean_model import mixed_mean_model
 
 
 @dataclass(frozen=True)
@@ -79,11 +81,30 @@ class ComponentsFit:
         return (dict(zip(self.data.terms, point.reshape(self.components.shape), strict=True)),)
 
     @cached_property
+    def _information(self) -> Information:
+        return Information(self.data.regression().data, self.components, self._restricted)
+
+    @cached_property
     def _error_directions(self) -> Array:
         """Independent changes of the components, whose squares sum to their covariance."""
-        return Information(
-            self.data.regression().data, self.components, self._restricted
-        ).error_directions()
+        return self._information.error_directions()
+
+    @cached_property
+    def mean_model(self) -> MeanModel:
+        """The fixed effects, and how their covariance depends on the components."""
+        coding = self.data.coding
+        directions = self._information.error_directions(observed=self.record.is_stationary)
+        estimates = self.variables, self.coefficients, self.components
+        return mixed_mean_model(self.data.regression(), coding, *estimates, directions)
+
+    @cached_property
+    def _by_reml(self) -> "ComponentsFit":
+        with silenced():
+            return fit_design(self.data, "reml", self.record.stopping)
+
+    def unbiased(self) -> "ComponentsFit":
+        """Return the fit by REML: this one, or a refit."""
+        return self if self._restricted else self._by_reml
 
     def probes(self) -> Array:
         """Return generic changes of about one standard error."""

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Bunch
 
-from .._base import LikelihoodEstimator, all_or_nothing, fit_of
+from .._base import all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
 from .._core.mixed.exchangeable import conditional_shifts
@@ -40,11 +40,12 @@ from .._input.table import (
     require_target,
     select_rows,
 )
+from .base import MeanModelEstimator
 from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_fit import ClusterFit, fit_clusters
 
 
-class ExchangeableGLM(MultiOutputMixin, RegressorMixin, LikelihoodEstimator[ClusterFit]):
+class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[ClusterFit]):
     """Linear regression of q responses, measured at exchangeable sites of each cluster.
 
     The errors of a row have one covariance, and any two rows of a cluster another, which

@@ -14,6 +14,7 @@ from .._core.equations import Equations
 from .._core.linalg import Array
 from .._core.mixed.exchangeable import exact_fit, fit_exchangeable
 from .._core.mixed.information import Information
+from .._core.mixed.likelihood.data import expected_squares, residuals
 from .._core.mixed.likelihood.records import Records
 from .._core.outcome import NoMaximumError, Stopping
 from .._inference.calibration import Hypothesis
@@ -21,12 +22,14 @@ from .._inference.delta import mixtures
 from .._inference.estimates import Estimates, axis_labels
 from .._inference.fingerprint import regression_fingerprint
 from .._inference.fit import Description, Record
+from .._inference.means.model import MeanModel
 from .._inference.resampling import Simulator
-from .._input.alerts import listing, warn
+from .._input.alerts import listing, silenced, warn
 from .._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
 from .._input.diagnosis import warn_if_collinear
 from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_tests import CoefficientTest, sandwich_covariance
+from .mean_model import mixed_mean_model
 
 _BOUNDED = (
     "The likelihood is unbounded, because few clusters have the largest size, and it has no "
@@ -105,6 +108,39 @@ class ClusterFit:
         changes = self._changes(self.coef_covariance)
         flat = (each.reshape(len(each), math.prod(each.shape[1:])) for each in changes)
         return np.asarray(block_diag(*flat))
+
+    @cached_property
+    def mean_model(self) -> MeanModel:
+        """The coefficients, and how their covariance depends on the components."""
+        data, regression, method = self.data, self.data.regression(), self.record.method
+        strata, coefficients = regression.data, self.coefficients
+        if data.single and data.intercept:
+            intercept = self.named(coefficients, self.components).intercept
+            coefficients = np.vstack([intercept, coefficients])
+
+        def sandwich(components: Array) -> Array:
+            return strata.kronecker_sum(expected_squares(strata.loadings, components))
+
+        fitted = residuals(strata, self.coef) if method == "ols" else strata
+        information = Information(fitted, self.components, restricted=method == "reml")
+        return mixed_mean_model(
+            regression,
+            data.coding,
+            axis_labels(data.responses, data.n_responses, "y"),
+            coefficients,
+            self.components,
+            information.error_directions(observed=self.record.is_stationary),
+            sandwich if method == "ols" else None,
+        )
+
+    @cached_property
+    def _by_reml(self) -> "ClusterFit":
+        with silenced():
+            return fit_clusters(self.data, "reml", self.record.stopping)
+
+    def unbiased(self) -> "ClusterFit":
+        """Return the fit by REML: this one, or a refit."""
+        return self if self.record.method == "reml" else self._by_reml
 
     def probes(self) -> Array:
         """Return generic changes of about one standard error."""

@@ -7,8 +7,9 @@ import numpy as np
 
 from ..gaussian import log_likelihood
 from ..linalg import RANK_TOLERANCE, Array, independent_columns, square_root
+from ..predictors import predictor_basis
 from ..reduction import Cells
-from .likelihood.data import DataT, predictor_basis, residual_scatter, with_predictors
+from .likelihood.data import DataT, residual_scatter, with_predictors
 from .likelihood.records import Records
 from .likelihood.unbalanced import Unbalanced
 
@@ -43,12 +44,13 @@ class Regression(Generic[DataT]):
 
     def __init__(self, data: DataT, centers: Array | None) -> None:
         self.raw, self.centers = data, centers
-        self.basis = predictor_basis(data)
+        self.basis = predictor_basis(data.root()[: data.n_fixed, : data.n_fixed])
         self.data = with_predictors(data, self.basis.combinations)
         self.n_responses = data.n_responses
-        self._to_raw = self.basis.combinations.copy()
+        shifts = np.zeros(data.n_fixed)
         if centers is not None:
-            self._to_raw[0] -= centers[: data.n_fixed - 1] @ self._to_raw[1:]
+            shifts[1:] = centers[: data.n_fixed - 1]
+        self.predictors = self.basis.predictors(shifts, data.n_rows)
 
     @property
     def rank(self) -> int:
@@ -73,7 +75,7 @@ class Regression(Generic[DataT]):
     def blind_directions(self) -> Array:
         """The changes (m, predictors, responses) of `coefficients` that the gaps hide."""
         changes = [
-            np.outer(self._to_raw @ vector, np.eye(self.n_responses)[response])
+            np.outer(self.predictors.loadings @ vector, np.eye(self.n_responses)[response])
             for response, (values, vectors) in enumerate(self._designs)
             for vector in vectors[values**2 <= RANK_TOLERANCE]
         ]
@@ -81,7 +83,7 @@ class Regression(Generic[DataT]):
 
     def coefficients(self, coef: Array) -> Array:
         """Return the (..., predictors, responses) coefficients on the user's scale."""
-        raw = self._to_raw @ coef
+        raw = self.predictors.loadings @ coef
         if self.centers is not None:
             raw[..., 0, :] += self.centers[self.raw.n_fixed - 1 :]
         return np.asarray(raw)
@@ -97,7 +99,9 @@ class Regression(Generic[DataT]):
     def error_directions(self, covariance: Array) -> Array:
         """Return independent changes of `coefficients` whose squares sum to their covariance."""
         root = square_root(covariance).T
-        return np.asarray(self._to_raw @ root.reshape(len(root), self.rank, self.n_responses))
+        return np.asarray(
+            self.predictors.loadings @ root.reshape(len(root), self.rank, self.n_responses)
+        )
 
     def log_likelihood(self, deviance: Array, restricted: bool) -> float:
         """Add the constants, which for REML include the determinant of the design."""

@@ -148,7 +148,7 @@ class Coding:
     def blocks(self, values: Mapping[Any, Array], terms: Sequence[Any]) -> list[Array]:
         """Return the columns of some terms, in blocks. A lone covariate is not copied."""
         return [
-            reduce(_interact, (self.variables[k].block(values[k], r) for k, r in each.items()))
+            reduce(interact, (self.variables[k].block(values[k], r) for k, r in each.items()))
             for name in terms
             for each in self.terms[name].products
         ]
@@ -243,7 +243,8 @@ class Coding:
         return index if len(kept) > 1 else index.get_level_values(0), rows
 
 
-def _interact(first: Array, second: Array) -> Array:
+def interact(first: Array, second: Array) -> Array:
+    """Multiply each column of one block by each of another; the first varies fastest."""
     width = first.shape[1] * second.shape[1]
     return np.asarray((second[:, :, None] * first[:, None, :]).reshape(len(first), width))
 

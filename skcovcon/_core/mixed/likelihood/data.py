@@ -13,7 +13,7 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ...linalg import Array, independent_columns, times, triangular_root
+from ...linalg import Array, times, triangular_root
 from .entries import Entries, invert
 
 
@@ -208,32 +208,6 @@ def split_roots(roots: Array, n_fixed: int, count: int) -> Array:
     tall = split_columns(np.asarray(np.linalg.qr(roots, mode="r")), n_fixed, count)
     tall[..., n_fixed:width, n_fixed:] = stacked_root(tall[..., n_fixed:, n_fixed:])
     return tall[..., :width, :].copy()
-
-
-class Basis(NamedTuple):
-    """An orthonormal basis of the predictors, which may be collinear."""
-
-    combinations: Array  # (predictors, rank): the basis in terms of the predictors
-    coordinates: Array  # (rank, predictors): the predictors in terms of the basis
-    log_determinant: float  # of the cross-products of the independent predictors
-    independent: Array  # (predictors,), False where earlier predictors determine one
-
-
-def predictor_basis(data: MixedData) -> Basis:
-    """Find the basis. Coefficients mapped back by `combinations` have minimum norm."""
-    design = data.root()[: data.n_fixed, : data.n_fixed]
-    kept = independent_columns(design)
-    orthonormal, upper = np.linalg.qr(design[:, kept])
-    combinations = np.zeros((data.n_fixed, len(kept)))
-    combinations[kept] = np.linalg.solve(upper, np.eye(len(kept)))
-    coordinates = orthonormal.T @ design
-    if len(kept) < data.n_fixed:
-        idle = np.delete(np.eye(data.n_fixed) - combinations @ coordinates, kept, axis=1)
-        idle = np.linalg.qr(idle)[0]
-        combinations -= idle @ (idle.T @ combinations)
-    log_determinant = 2 * float(np.log(np.abs(upper.diagonal())).sum())
-    independent = np.bincount(kept, minlength=data.n_fixed) > 0
-    return Basis(combinations, coordinates, log_determinant, independent)
 
 
 def wald_form(coef: Array, covariance: Array, contrasts: Array) -> Array:
