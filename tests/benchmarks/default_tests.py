@@ -31,10 +31,9 @@ def groups(constraints, data, **options):
 
 
 def scaled_groups(constraints, sizes, scales, p):
-    X, y = datasets.make_proportional(sizes, scales=scales, n_features=p)
-    return groups(
-        constraints, [(X - X.groupby(y).transform("mean") * 0.9).to_numpy(), y.to_numpy()]
-    )
+    y = np.repeat(np.arange(len(scales)), sizes)
+    X = datasets.make_stationary(len(y), n_features=p).to_numpy() * np.sqrt(scales)[y, None]
+    return groups(constraints, [X, y])
 
 
 def crossed():

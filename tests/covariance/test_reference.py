@@ -106,6 +106,7 @@ def test_behrens_fisher(reference, dataset):
 
 
 @pytest.mark.parametrize("study", ["dogs", "turtles", "banknotes"])
+@pytest.mark.filterwarnings("ignore:The rows have heavier tails")  # The banknotes do.
 def test_federer(reference, dataset, study):
     case = reference[f"{study}.federer"]
     if study == "dogs":

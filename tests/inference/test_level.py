@@ -11,6 +11,9 @@ from scipy import stats
 
 from tests.studies import calibration as study
 
+# Among so many normal samples a few look heavy-tailed, and one design is.
+pytestmark = pytest.mark.filterwarnings("ignore:The rows have heavier tails")
+
 N_DATA_SETS, N_DRAWS = 100, 5
 # The chance that one of the two checks in `fault` blames a test whose level is right.
 FALSE_ALARM = 0.001

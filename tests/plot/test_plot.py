@@ -85,3 +85,12 @@ def test_labels_stay_text_on_the_given_axes():
     assert axes[1].get_legend().get_texts()[0].get_text() == models[3].classes_[0]
     with pytest.raises(ValueError, match="needs a fitted LownerOrderedREML"):
         plot.VarianceShareDisplay.from_estimator(models[0])
+
+
+def test_the_null_distribution_of_a_default_test():
+    model = skcovcon.ConstrainedCovariance("spherical").fit(skcovcon.datasets.make_stationary())
+    for calibration, words in [("auto", "p = "), ("bootstrap", "p <= 0.05")]:
+        display = plot.NullDistributionDisplay(model.test("lr", calibration, n_resamples=19)).plot()
+        draws, observed = (each.get_text() for each in display.ax_.get_legend().get_texts())
+        assert draws.startswith("19 ")
+        assert words in observed

@@ -8,7 +8,7 @@ import numpy as np
 from ..._core.constrained import maximum
 from ..._core.constrained.comparison import Comparison
 from ..._core.constrained.model import Model
-from ..._core.constrained.nesting import is_nested, is_on_bound
+from ..._core.constrained.nesting import contains, is_nested, is_on_bound
 from ..._core.gaussian import Sample, divergence
 from ..._core.linalg import Array, is_singular
 from ..._core.outcome import NoMaximumError, Stopping, Verdict
@@ -82,7 +82,16 @@ def constraint_hypothesis(
         bootstrap,
         robust,
         regular,
+        kurtosis=data.kurtosis.excess if _misled_by_tails(fit, model, alternative) else 0.0,
     )
+
+
+def _misled_by_tails(fit: CovarianceFit, model: Model, alternative: Array) -> bool:
+    """Say whether the rows have heavy tails, and the null forbids the larger fit's covariances."""
+    if not fit.data.kurtosis.is_heavy:
+        return False
+    hybrid = model.space.pack(fit.means, model.space.unpack(alternative)[1])
+    return not contains(model, fit.data.sample, hybrid[None])
 
 
 def _fit_free(

@@ -92,6 +92,7 @@ class OrderedCovarianceFit(CovarianceFit):
             None,
             lambda: tests.stacked_bootstrap(statistic, sample, equal),
             robust,
+            kurtosis=self.data.kurtosis.excess if self.data.kurtosis.is_heavy else 0.0,
         )
 
 

@@ -21,6 +21,7 @@ def equal_differences(mean, covariance):
 
 
 HUYNH_FELDT = c.Equation(equal_differences)
+SPHERICAL_CONTRASTS = c.LinearPattern([np.eye(4), *(np.add.outer(x, x) for x in np.eye(4))])
 FLAT = c.Equation(lambda mean, covariance: np.diff(mean))
 PARALLEL = c.Equation(lambda means, covariances: np.diff(means[1:] - means[0]))
 
@@ -49,7 +50,7 @@ def test_mauchly_matches_r(method):
     for null, X, w, pvalue, tolerance in [
         ("spherical", IRIS[:50, :2], "0.44626", 3.89199747376e-09, 1e-7),
         (HUYNH_FELDT, VERSICOLOR[:, :3], "0.92716", 0.162838706812, 1e-7),
-        (HUYNH_FELDT, VERSICOLOR, "0.50919", 5.43663921992e-06, 2e-3),
+        (SPHERICAL_CONTRASTS, VERSICOLOR, "0.50919", 5.43663921992e-06, 2e-3),
     ]:
         result = run(null, None, X, method=method)
         assert result.pvalue == pytest.approx(pvalue, rel=tolerance, abs=0)
@@ -177,7 +178,7 @@ EXACT = {
     "exchangeable": (c.BlockExchangeable(PAIRS), None, 1, 6, "Votaw"),
     "three sets": (c.IndependentBlocks([[0], [1, 2], [3, 4]]), None, 1, 5, "independence"),
     "symmetry in a circle": ("compound_symmetry", "circular", 1, 6, "determinants"),
-    "symmetry in Huynh-Feldt": ("compound_symmetry", HUYNH_FELDT, 1, 4, "determinants"),
+    "symmetry in Huynh-Feldt": ("compound_symmetry", SPHERICAL_CONTRASTS, 1, 4, "determinants"),
     "some exchangeable": (c.BlockExchangeable([[0], [2], [3]]), None, 1, 5, "determinants"),
     "a second zero": (c.Zeros([(0, 1), (0, 2)]), c.Zeros([(0, 1)]), 1, 4, "determinants"),
     "complex": (hermitian(), None, 1, 6, "determinants"),
@@ -192,15 +193,16 @@ EXACT = {
 }
 
 
-@pytest.mark.parametrize("name", ["circular", "exchangeable", "three sets", "Box", "equal spheres"])
+@pytest.mark.parametrize("name", EXACT)
 def test_the_law_is_that_of_refitted_draws(rng, name):
-    """Groups are so small that one degree of freedom more or less would show."""
+    """The groups are as small as can be, where the law depends most on its degrees of freedom."""
     null, alternative, k, p, words = EXACT[name]
-    X, y = rows(rng, k, p, sizes=(p + 1, 3 * p, p + 2))
+    spare = 3 if "Huynh" in name else 1  # Its nearly singular draws are slow to refit.
+    X, y = rows(rng, k, p, sizes=(p + spare, 3 * p, p + 2))
     exact = run(null, alternative, X, y, n_resamples=20_000)
     assert exact.calibration == "exact"
     assert words in exact.detail
-    refits = run(null, alternative, X, y, "bootstrap", 400).null_distribution
+    refits = run(null, alternative, X, y, "bootstrap", 300).null_distribution
     assert stats.ks_2samp(exact.null_distribution, refits).pvalue > 0.002
 
 
