@@ -88,7 +88,7 @@ def test_labels_stay_text_on_the_given_axes():
 
 
 def test_the_null_distribution_of_a_default_test():
-    model = skcovcon.ConstrainedCovariance("spherical").fit(skcovcon.datasets.make_stationary())
+    model = ConstrainedCovariance("spherical").fit(datasets.make_stationary())
     for calibration, words in [("auto", "p = "), ("bootstrap", "p <= 0.05")]:
         display = plot.NullDistributionDisplay(model.test("lr", calibration, n_resamples=19)).plot()
         draws, observed = (each.get_text() for each in display.ax_.get_legend().get_texts())
