@@ -16,9 +16,11 @@ from ._core.outcome import Stopping, Verdict
 from ._inference.delta import delta_method
 from ._inference.estimates import Estimates
 from ._inference.fit import Fit
-from ._inference.summary import Summary, summarize
+from ._inference.intervals.functions import confidence_interval
+from ._inference.report import summarize
+from ._inference.summary import Summary
 from ._input.alerts import warn
-from ._input.parameters import check_confidence, read_stopping
+from ._input.parameters import check_confidence, check_option, read_stopping
 from ._input.table import Names, register
 from ._stored import restored, stored
 
@@ -175,20 +177,79 @@ class LikelihoodEstimator(LabelledEstimator, Generic[FitT]):
         """
         return delta_method(fit_of(self), fun, confidence_level)
 
-    def summary(self, confidence_level: float = 0.95) -> Summary:
+    def confidence_interval(
+        self,
+        fun: Callable[..., ArrayLike],
+        confidence_level: float = 0.95,
+        calibration: str = "auto",
+        n_resamples: int = 999,
+        random_state: Any = 0,
+    ) -> Bunch:
+        """Estimate a smooth function of the parameters, with a small-sample interval.
+
+        Parameters
+        ----------
+        fun : callable
+            As in `delta_method`. Each value that it returns costs refits of its own.
+        confidence_level : float, default=0.95
+            The coverage of the interval.
+        calibration : {"auto", "profile", "bootstrap", "wald"}, default="auto"
+            "profile" is the profile likelihood, corrected by the simulated mean and spread of
+            its signed root; "bootstrap" takes that root's simulated quantiles instead. "auto"
+            is "profile", without the draws if the sample is large. "wald" is `delta_method`.
+        n_resamples : int, default=999
+            The number of draws for each value; for "bootstrap", at each end.
+        random_state : int, Generator, RandomState or None, default=0
+            The seed of the draws.
+
+        Returns
+        -------
+        Bunch
+            ``estimate``, ``lower`` and ``upper``, in the shape that `fun` returns, and the
+            ``calibration`` that was used.
+
+        References
+        ----------
+        DiCiccio, T. J., Martin, M. A. and Stern, S. E. (2001). Simple and accurate one-sided
+        inference from signed roots of likelihood ratios. Canadian Journal of Statistics 29, 67-76.
+
+        Examples
+        --------
+        >>> from skcovcon import ConstrainedCovariance, Moments
+        >>> model = ConstrainedCovariance().fit_moments(Moments([[1.0, 0.8], [0.8, 1.0]], 12))
+        >>> result = model.confidence_interval(lambda m, s: s[0, 1] / (s[0, 0] * s[1, 1]) ** 0.5)
+        >>> print(f"{result.estimate:.1f} ({result.lower:.1f}, {result.upper:.1f})")
+        0.8 (0.4, 0.9)
+        """
+        options = confidence_level, calibration, n_resamples, random_state
+        return confidence_interval(fit_of(self), fun, *options)
+
+    def summary(self, confidence_level: float = 0.95, intervals: str = "auto") -> Summary:
         """Report the model, its fit, and the estimates with standard errors and intervals.
 
         Parameters
         ----------
         confidence_level : float, default=0.95
-            The coverage of the Wald intervals.
+            The coverage of the intervals.
+        intervals : {"auto", "wald"}, default="auto"
+            "auto" gives small-sample intervals that stay in the parameter space and allow for
+            the bias of ML. "wald" gives the estimate plus or minus a multiple of its error.
 
         Returns
         -------
         Summary
-            It prints as text and renders in a notebook; ``to_frame()`` gives the estimates.
+            It prints as text and renders in a notebook. Its ``parameters`` are the model's own
+            by name, and ``to_frame()`` gives every fitted entry.
+
+        References
+        ----------
+        Ting, N., Burdick, R. K., Graybill, F. A., Jeyaratnam, S. and Lu, T.-F. C. (1990).
+        Confidence intervals on linear combinations of variance components that are unrestricted
+        in sign. Journal of Statistical Computation and Simulation 35, 135-143.
         """
-        return summarize(fit_of(self), type(self).__name__, check_confidence(confidence_level))
+        check_option(intervals, "intervals", ("auto", "wald"))
+        fit, level = fit_of(self), check_confidence(confidence_level)
+        return summarize(fit, type(self).__name__, level, small_sample=intervals == "auto")
 
 
 def fit_of(estimator: LikelihoodEstimator[FitT]) -> FitT:

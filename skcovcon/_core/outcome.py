@@ -6,6 +6,8 @@ from .linalg import Array
 
 # A statistic errs by the square of the gap, so a draw has ten digits at this one.
 _DRAW_TOLERANCE = 1e-5
+# A point of a profile needs fewer digits, and has them within a dozen steps if it ever will.
+_PROFILE_TOLERANCE, _PROFILE_STEPS = 1e-4, 30
 
 
 class Stopping(NamedTuple):
@@ -15,10 +17,18 @@ class Stopping(NamedTuple):
     max_iter: int = 500
     verbose: bool = False
     check_curvature: bool = True
+    accept_last: bool = False  # Whether any valid last point counts as converged.
 
     def for_draws(self) -> "Stopping":
         """Return a looser rule for random data, which lead to a saddle with probability 0."""
         return Stopping(max(self.tol, _DRAW_TOLERANCE), self.max_iter, check_curvature=False)
+
+    def for_profiles(self) -> "Stopping":
+        """Return the rule for a point of a profile, whose supremum need not be attained.
+
+        A correlation, for one, can take any value as a variance tends to zero.
+        """
+        return Stopping(max(self.tol, _PROFILE_TOLERANCE), _PROFILE_STEPS, False, False, True)
 
     def log(self, iteration: int, gap: float) -> None:
         """Print one line of progress if asked to."""

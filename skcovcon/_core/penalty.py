@@ -29,6 +29,13 @@ class Penalty(Stacked):
         self.function = function  # From points (m, n) to outputs (m, outputs); NaN off its domain.
         self.which, self.targets, self.stiffness = which, targets, stiffness
 
+    def through(self, to_points: Callable[[Array], Array]) -> "Penalty":
+        """Return the same penalty on a solver's own coordinates, given their map to points."""
+        function = self.function
+        return Penalty(
+            lambda own: function(to_points(own)), self.which, self.targets, self.stiffness
+        )
+
     def residuals(self, points: Array) -> Array:
         """Return ``stiffness ** 0.5 * (f - target)`` at points (b, ..., n)."""
         with np.errstate(all="ignore"):
@@ -40,7 +47,8 @@ class Penalty(Stacked):
 
     def value(self, points: Array) -> Array:
         """Return the penalty at points (b, n); infinite where the function is not finite."""
-        return np.nan_to_num(self.residuals(points) ** 2, nan=np.inf, posinf=np.inf)
+        squares = self.residuals(points) ** 2
+        return np.where(np.isnan(squares), np.inf, squares)
 
     def slopes(self, points: Array, directions: Array) -> Array:
         """Return the residuals' slopes along (b, m, n) changes of about one standard error."""

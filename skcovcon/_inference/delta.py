@@ -28,31 +28,29 @@ def mixtures(directions: Array) -> Array:
     return np.asarray(weights @ directions / len(directions) ** 0.5)
 
 
-def differentiable(fit: Fit, fun: Callable[..., Any]) -> tuple[Array, Equations]:
-    """Return a user's function at the estimate, and as a function of the fit's point."""
-
-    def function(point: Array) -> Any:
-        return fun(*fit.arguments(point.copy()))
-
-    value = function(fit.point)
+def differentiable(fit: Fit, fun: Callable[..., Any], caller: str) -> tuple[Array, Equations]:
+    """Return a user's function at the estimate, and as a function of the fit's points."""
+    value, name = fun(*fit.arguments(fit.point.copy())), f"The fun of {caller}"
     try:
         valid = np.asarray(value).dtype.kind in "iuf"
     except ValueError:
         valid = False
     if not valid:
-        raise ValueError(
-            "The fun of delta_method must return a number or one array of numbers, "
-            f"not {value!r:.60}."
-        )
-    name = "The fun of delta_method"
-    equations = examine(name, lambda point: np.ravel(function(point)), fit.point, fit.probes())[0]
-    return np.asarray(value, dtype=float), equations
+        raise ValueError(f"{name} must return a number or one array of numbers, not {value!r:.60}.")
+
+    def function(point: Array) -> Array:
+        try:
+            return np.ravel(fun(*fit.arguments(point.copy())))
+        except (np.linalg.LinAlgError, ZeroDivisionError):  # A trial point may be singular.
+            return np.full(np.size(value), np.nan)
+
+    return np.asarray(value, dtype=float), examine(name, function, fit.point, fit.probes())[0]
 
 
 def delta_method(fit: Fit, fun: Callable[..., Any], level: float) -> Bunch:
     """Return a function of the parameters with its standard error, interval and any doubts."""
     fit.record.check_bounded()
-    estimate, function = differentiable(fit, fun)
+    estimate, function = differentiable(fit, fun, "delta_method")
     errors = fit.propagate(function).reshape(estimate.shape)
     ends, notes = np.array(wald_interval(estimate, errors, level)), fit.record.doubts()
     if fit.on_bound.any():

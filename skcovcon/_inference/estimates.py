@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .._core.linalg import Array
+from .._core.quantities import Quantities
 
 LEVELS = ["parameter", "group", "row", "column"]
 
@@ -25,6 +26,8 @@ class Estimates(NamedTuple):
     symmetric: bool = False  # The last two hold covariance matrices.
     on_boundary: Array | bool = False  # For each item of the first axis.
     estimated: bool = True  # False for the zeros that stand in for an unknown mean.
+    # What the flattened values are: functions of the point, or rows of the coefficient table.
+    source: Quantities | Array | None = None
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -38,18 +41,26 @@ class Estimates(NamedTuple):
         index = pd.MultiIndex.from_product(self.axes[:-1]) if values.ndim > 2 else self.axes[0]
         return pd.DataFrame(values.reshape(len(index), len(self.axes[-1])), index, self.axes[-1])
 
-    def to_rows(self, name: str, errors: Array | float) -> pd.DataFrame:
-        """Return one row for each distinct entry, with its labels and standard error."""
+    @property
+    def distinct(self) -> Array:
+        """The flat positions of the entries, less those that symmetry repeats."""
         shown = np.ones(self._shape, dtype=bool)
-        where = np.nonzero(np.triu(shown) if self.symmetric else shown)
+        return np.flatnonzero(np.triu(shown) if self.symmetric else shown)
+
+    @property
+    def marks(self) -> Array:
+        """Says which of the `distinct` entries are on the boundary."""
+        first = np.unravel_index(self.distinct, self._shape)[0]
+        return np.asarray(np.broadcast_to(self.on_boundary, self._shape[:1])[first])
+
+    def to_rows(self, name: str, errors: Array | float) -> list[Array]:
+        """Return the `LEVELS`, the estimate and the standard error of each distinct entry."""
+        at = self.distinct
         labels = [
-            np.asarray(axis, dtype=object)[at] for axis, at in zip(self.axes, where, strict=True)
+            np.asarray(axis, dtype=object)[where]
+            for axis, where in zip(self.axes, np.unravel_index(at, self._shape), strict=True)
         ]
-        padded = [name, *labels, "", ""] if self.stacked else [name, "", *labels, ""]
-        estimate, error = (
-            np.broadcast_to(each, np.shape(self.values)).reshape(self._shape)[where]
-            for each in (self.values, errors)
-        )
-        on_boundary = np.broadcast_to(self.on_boundary, self._shape[:1])[where[0]]
-        columns = {"estimate": estimate, "standard_error": error, "on_boundary": on_boundary}
-        return pd.DataFrame(dict(zip(LEVELS, padded, strict=False)) | columns)
+        names, blank = (np.full(len(at), each, dtype=object) for each in (name, ""))
+        padded = [names, *labels, blank, blank] if self.stacked else [names, blank, *labels, blank]
+        errors = np.broadcast_to(errors, np.shape(self.values))
+        return [*padded[: len(LEVELS)], np.ravel(self.values)[at], errors.ravel()[at]]

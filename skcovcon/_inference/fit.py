@@ -1,15 +1,19 @@
 """What inference may ask of a fitted model, whatever its family."""
 
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import Bunch
 
 from .._core.equations import Equations
 from .._core.linalg import Array
-from .._core.outcome import Stopping, Verdict
+from .._core.outcome import Refits, Stopping, Verdict
+from .._core.penalty import Penalty
+from .._core.quantities import Quantities
 from .estimates import Estimates
 from .fingerprint import Fingerprint
+from .intervals.mean_squares import MeanSquares
 
 # A maximum whose deviance is less than this above the best lies in a 95% confidence region.
 _CLOSE_RIVAL = 3.84
@@ -50,6 +54,10 @@ class Record(NamedTuple):
     def is_stationary(self) -> bool:
         """Whether the gradient vanishes, without which the observed information misleads."""
         return self.verdict.converged and not self.verdict.bounds
+
+    def refitting(self, penalty: Penalty | None) -> Stopping:
+        """Return the stopping rule for a refit, with or without a penalty."""
+        return self.stopping.for_draws() if penalty is None else self.stopping.for_profiles()
 
     def doubts(self) -> list[str]:
         """Return the reasons to distrust any interval around the estimate."""
@@ -105,7 +113,7 @@ class Fit(Protocol):
         """Marks the entries of the point that a bound in the verdict holds back."""
 
     def arguments(self, point: Array) -> tuple[Any, ...]:
-        """Return a point in the form that a user's function of the parameters takes."""
+        """Return points (..., n) in the form that a user's function of the parameters takes."""
 
     def probes(self) -> Array:
         """Return a few generic changes of the point, each of its natural size."""
@@ -115,6 +123,27 @@ class Fit(Protocol):
 
     def standard_errors(self) -> Bunch:
         """Return the standard errors of the `estimates`."""
+
+    def unbiased(self) -> Self:
+        """Return the fit whose covariances allow for the estimated means, as REML's do."""
+
+    def mean_squares(self) -> MeanSquares:
+        """Return the table that the intervals of the covariances come from."""
+
+    def draw(self, generator: np.random.Generator, points: Array) -> Any:
+        """Return a stack of data sets like this fit's, one from each of the points (b, n)."""
+
+    def refit(self, stack: Any, starts: Array, penalty: Penalty | None = None) -> Refits:
+        """Fit a stack of data sets, or with None its own, from points (b, n).
+
+        A regression's coefficients do not affect the rest, so it need neither draw nor refit them.
+        """
+
+    def parameters(self) -> list[Quantities]:
+        """Return the free parameters of the covariances, by name."""
+
+    def coefficient_table(self, level: float) -> pd.DataFrame:
+        """Return the means or coefficients, with small-sample errors, df and intervals."""
 
     def estimates(self) -> dict[str, Estimates]:
         """Return the fitted arrays with their labels, the main one last."""

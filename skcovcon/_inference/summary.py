@@ -7,13 +7,11 @@ from html import escape
 import numpy as np
 import pandas as pd
 
-from .._core.outcome import TooLargeError
-from .delta import BOUNDARY_NOTE, wald_interval
 from .estimates import LEVELS
-from .fit import Fit, Record
 
 # About a page of text.
 _MOST_ROWS = 80
+_FORMATS = {"df": ".1f", "statistic": ".2f", "pvalue": ".3g"}
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -28,6 +26,12 @@ class Summary:
         Sizes and fit figures.
     notes : list of str
         Remarks on boundaries, convergence and the intervals.
+    parameters : DataFrame of shape (n_covariance_parameters, 4)
+        The free parameters of the covariance, indexed by name, with ``estimate``,
+        ``standard_error``, ``lower`` and ``upper``. None if there are too many to list, or if
+        the fit has no standard errors.
+    coefficients : DataFrame
+        The means, or the coefficients as ``contrast()`` gives them. None if there are none.
 
     Examples
     --------
@@ -37,12 +41,16 @@ class Summary:
     >>> table = model.summary().to_frame()
     >>> table.loc[("covariance", "height", "height"), "standard_error"].round(2).item()
     4.38
+    >>> list(model.summary().parameters.index)
+    ['variance[height]', 'variance[weight]']
     """
 
     title: str
     facts: dict[str, str]
     notes: list[str]
     _rows: pd.DataFrame
+    parameters: pd.DataFrame | None = None
+    coefficients: pd.DataFrame | None = None
 
     def to_frame(self) -> pd.DataFrame:
         """Return the estimates.
@@ -62,87 +70,64 @@ class Summary:
         index = pd.MultiIndex(labels, codes, names=levels)
         return self._rows[["estimate", "standard_error", "lower", "upper"]].set_axis(index)
 
-    def _shown(self) -> tuple[pd.DataFrame, list[str]]:
-        """Return the rows to print, as text, and the notes under them."""
-        table = self.to_frame()
-        by_parameter = table.groupby(level="parameter", sort=False)
-        shown = (
-            table
-            if len(table) <= _MOST_ROWS
-            else by_parameter.head(_MOST_ROWS // by_parameter.ngroups)
-        )
-        hidden = len(table) - len(shown)
-        notes = self.notes + ([f"{hidden} more estimates are in to_frame()."] if hidden else [])
-        return shown.map(lambda value: "-" if np.isnan(value) else f"{value:.5g}"), notes
+    def _shown(self) -> tuple[dict[str, pd.DataFrame], list[str]]:
+        """Return the tables to print, as text and by heading, and the notes under them."""
+        if self.parameters is None:
+            table = self.to_frame()
+            by_parameter = table.groupby(level="parameter", sort=False)
+            most = _MOST_ROWS if len(table) <= _MOST_ROWS else _MOST_ROWS // by_parameter.ngroups
+            parts = [("Estimates", table, by_parameter.head(most), "to_frame()")]
+        else:
+            parts = [
+                (heading, table, table.head(_MOST_ROWS // 2), place)
+                for heading, table, place in (
+                    ("Covariance parameters", self.parameters, "parameters"),
+                    ("Means and coefficients", self.coefficients, "coefficients"),
+                )
+                if table is not None and len(table)
+            ]
+        hidden = [
+            f"{len(table) - len(shown)} more estimates are in {place}."
+            for _, table, shown, place in parts
+            if len(shown) < len(table)
+        ]
+        return {heading: _as_text(shown) for heading, _, shown, _ in parts}, self.notes + hidden
 
     def __repr__(self) -> str:
         """Return the report as text."""
-        table, notes = self._shown()
+        tables, notes = self._shown()
         width = max(map(len, self.facts))
-        facts = (f"  {name:<{width}}  {value}" for name, value in self.facts.items())
+        lines = [textwrap.fill(self.title, 88)]
+        lines += [f"  {name:<{width}}  {value}" for name, value in self.facts.items()]
+        for heading, table in tables.items():
+            lines += ["", heading, *(line.rstrip() for line in table.to_string().splitlines())]
         remarks = (
             textwrap.fill(note, 88, initial_indent="* ", subsequent_indent="  ") for note in notes
         )
-        lines = (line.rstrip() for line in table.to_string().splitlines())
-        return "\n".join([textwrap.fill(self.title, 88), *facts, "", *lines, "", *remarks])
+        return "\n".join([*lines, "", *remarks])
 
     def _repr_html_(self) -> str:
-        table, notes = self._shown()
+        tables, notes = self._shown()
         facts = "".join(
             f"<tr><th>{escape(name)}</th><td>{escape(value)}</td></tr>"
             for name, value in self.facts.items()
+        )
+        estimates = "".join(
+            f"<p><strong>{heading}</strong></p>{table.to_html(escape=True, border=0)}"
+            for heading, table in tables.items()
         )
         remarks = "".join(f"<li>{escape(note)}</li>" for note in notes)
         # The classes keep MathJax from typesetting a label that contains dollar signs.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{escape(self.title)}</strong></p>"
-            f"<table>{facts}</table>{table.to_html(escape=True, border=0)}<ul>{remarks}</ul></div>"
+            f"<table>{facts}</table>{estimates}<ul>{remarks}</ul></div>"
         )
 
 
-def summarize(fit: Fit, name: str, level: float) -> Summary:
-    """Report a fit of the estimator called `name`."""
-    (title, sizes, notes), record, estimates = fit.describe(), fit.record, fit.estimates()
-    errors = dict.fromkeys(estimates, np.nan)
-    if record.degenerate:
-        notes.append(f"There are no standard errors, because {record.degenerate}.")
-    else:
-        try:
-            errors = fit.standard_errors()
-        except TooLargeError as error:
-            notes.append(f"There are no standard errors. {error}")
-    arrays = {
-        key: np.array(list(each.values())) if isinstance(each, dict) else each
-        for key, each in errors.items()
-    }
-    rows = pd.concat(
-        estimates[key].to_rows(key, each)
-        for key, each in arrays.items()
-        if estimates[key].estimated
-    )
-    on_boundary = rows.pop("on_boundary")
-    ends = wald_interval(rows["estimate"], rows["standard_error"], level)
-    rows["lower"], rows["upper"] = np.where(on_boundary, np.nan, ends)
-    if on_boundary.any():
-        notes.append(f"{BOUNDARY_NOTE}; its standard error is only a guide.")
-    notes += record.doubts()
-    notes.append(f"The intervals are large-sample {100 * level:g}% Wald confidence intervals.")
-    return Summary(f"{name}: {title}", _facts(record, sizes), notes, rows)
+def _as_text(table: pd.DataFrame) -> pd.DataFrame:
+    def written(column: pd.Series) -> pd.Series:
+        form = _FORMATS.get(column.name, ".5g")
+        return column.map(lambda value: "-" if np.isnan(value) else format(value, form))
 
-
-def _facts(record: Record, sizes: dict[str, str]) -> dict[str, str]:
-    verdict, likelihood = record.verdict, "Log-likelihood"
-    if record.fingerprint.mean_model.size:
-        reml = record.method == "reml"
-        likelihood = "Restricted log-likelihood" if reml else "Log-likelihood of contrasts"
-    return {
-        "Method": record.method.upper(),
-        "Rows": f"{record.fingerprint.n_rows:.10g}",
-        **sizes,
-        "Parameters": str(record.n_parameters),
-        likelihood: f"{record.log_likelihood:.3f}",
-        "AIC, BIC": f"{record.aic:.3f}, {record.bic:.3f}",
-        "Iterations": f"{verdict.n_iter} ({'converged' if verdict.converged else 'not converged'})",
-        "Optimality gap": "not recorded" if np.isnan(verdict.gap) else f"{verdict.gap:.1g}",
-    }
+    return table.apply(written).rename_axis([None] * table.index.nlevels)

@@ -19,7 +19,7 @@ from .._inference.result import TestResult
 from .._input.designs.design import read_design
 from .._input.designs.mean_squares import read_mean_squares
 from .._input.designs.terms import RESIDUAL
-from .._input.parameters import check_option
+from .._input.parameters import check_confidence, check_option
 from .._input.table import as_table, register, require_target
 from .base import MeanModelEstimator
 from .components_data import DesignData
@@ -232,20 +232,56 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         """
         return fit_of(self).random_effects(term)
 
-    def variance_ratio(self, term: str) -> pd.DataFrame:
-        """Return a term's share of each response's variance: its intraclass correlation.
+    def variance_ratio(self, term: str, confidence_level: float | None = None) -> pd.DataFrame:
+        """Return a term's share of each response's variance: a heritability or an ICC.
 
         Parameters
         ----------
         term : str
             A term, or "residual".
+        confidence_level : float, default=None
+            The coverage of a small-sample interval, which is exact in a balanced one-way design.
 
         Returns
         -------
-        DataFrame of shape (p, 2)
-            The ``estimate`` and its ``standard_error``, indexed by response.
+        DataFrame of shape (p, 2) or (p, 4)
+            The ``estimate`` and its ``standard_error``, indexed by response; given a level,
+            also ``lower`` and ``upper``.
+
+        Examples
+        --------
+        >>> from skcovcon import LownerOrderedREML, datasets
+        >>> model = LownerOrderedREML("nested").fit(*datasets.make_variance_components())
+        >>> list(model.variance_ratio("a", confidence_level=0.95))
+        ['estimate', 'standard_error', 'lower', 'upper']
         """
-        return fit_of(self).variance_ratio(term)
+        level = None if confidence_level is None else check_confidence(confidence_level)
+        return fit_of(self).variance_ratio(term, level)
+
+    def correlations(self, term: str, confidence_level: float = 0.95) -> pd.DataFrame:
+        """Return the correlations within a term's component, such as genetic correlations.
+
+        Parameters
+        ----------
+        term : str
+            A term, or "residual".
+        confidence_level : float, default=0.95
+            The coverage of the small-sample intervals.
+
+        Returns
+        -------
+        DataFrame of shape (p * (p - 1) / 2, 4)
+            ``estimate``, ``standard_error``, ``lower`` and ``upper``, indexed by pair. Where a
+            variance is zero the estimate is NaN, with a warning.
+
+        Examples
+        --------
+        >>> from skcovcon import LownerOrderedREML, datasets
+        >>> model = LownerOrderedREML("nested").fit(*datasets.make_variance_components())
+        >>> list(model.correlations("a").index)
+        [('y0', 'y1')]
+        """
+        return fit_of(self).correlations(term, check_confidence(confidence_level))
 
     def test(
         self,

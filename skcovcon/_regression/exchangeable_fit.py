@@ -7,22 +7,37 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils import Bunch
 
 from .._core.equations import Equations
 from .._core.linalg import Array
+from .._core.mixed.components import fit_components
 from .._core.mixed.exchangeable import exact_fit, fit_exchangeable
 from .._core.mixed.information import Information
-from .._core.mixed.likelihood.data import expected_squares, residuals
+from .._core.mixed.likelihood.data import MixedData, expected_squares, residuals
 from .._core.mixed.likelihood.records import Records
-from .._core.outcome import NoMaximumError, Stopping
+from .._core.mixed.likelihood.strata import Strata
+from .._core.mixed.regression import Regression
+from .._core.outcome import NoMaximumError, Refits, Stopping
+from .._core.penalty import Penalty
+from .._core.quantities import Quantities
 from .._inference.calibration import Hypothesis
 from .._inference.delta import mixtures
 from .._inference.estimates import Estimates, axis_labels
 from .._inference.fingerprint import regression_fingerprint
 from .._inference.fit import Description, Record
+from .._inference.intervals.mean_squares import MeanSquares
+from .._inference.intervals.parameters import (
+    all_entries,
+    correlations,
+    entry_name,
+    free_parameters,
+    variances,
+)
 from .._inference.means.model import MeanModel
+from .._inference.means.tables import coefficient_table
 from .._inference.resampling import Simulator
 from .._input.alerts import listing, silenced, warn
 from .._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
@@ -30,6 +45,7 @@ from .._input.diagnosis import warn_if_collinear
 from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_tests import CoefficientTest, sandwich_covariance
 from .mean_model import mixed_mean_model
+from .mean_squares import mixed_mean_squares
 
 _BOUNDED = (
     "The likelihood is unbounded, because few clusters have the largest size, and it has no "
@@ -51,9 +67,13 @@ class ClusterFit:
     record: Record
 
     @cached_property
+    def _regression(self) -> Regression[Strata]:
+        return self.data.regression()
+
+    @cached_property
     def coefficients(self) -> Array:
         """The (n_fixed, q) coefficients on the user's scale."""
-        return self.data.regression().coefficients(self.coef)
+        return self._regression.coefficients(self.coef)
 
     @property
     def point(self) -> Array:
@@ -91,15 +111,23 @@ class ClusterFit:
             named.intercept = named.intercept * np.nan
         return named
 
+    def matrices(self, points: Array) -> Array:
+        """Return the components (..., terms, q, q) of points."""
+        entries = points[..., self.coefficients.size :]
+        return entries.reshape(*points.shape[:-1], *self.components.shape)
+
     def arguments(self, point: Array) -> tuple[Any, ...]:
         """Return a Bunch with the shapes of the attributes."""
-        first, second = np.split(point, [self.coefficients.size])
-        shaped = first.reshape(self.coefficients.shape), second.reshape(self.components.shape)
-        return (self._estimable(*shaped),)
+        coefficients = point[..., : self.coefficients.size]
+        shape = (*point.shape[:-1], *self.coefficients.shape)
+        return (self._estimable(coefficients.reshape(shape), self.matrices(point)),)
+
+    def _block(self, name: str) -> Callable[[Array], Array]:
+        return lambda points: self.arguments(points)[0][name][:, None]
 
     def _changes(self, coef_covariance: Array) -> tuple[Array, Array]:
         """Return independent changes of the coefficients, and of the components."""
-        regression, restricted = self.data.regression(), self.record.method == "reml"
+        regression, restricted = self._regression, self.record.method == "reml"
         components = Information(regression.data, self.components, restricted).error_directions()
         return regression.error_directions(coef_covariance), components
 
@@ -112,7 +140,7 @@ class ClusterFit:
     @cached_property
     def mean_model(self) -> MeanModel:
         """The coefficients, and how their covariance depends on the components."""
-        data, regression, method = self.data, self.data.regression(), self.record.method
+        data, regression, method = self.data, self._regression, self.record.method
         strata, coefficients = regression.data, self.coefficients
         if data.single and data.intercept:
             intercept = self.named(coefficients, self.components).intercept
@@ -141,6 +169,68 @@ class ClusterFit:
     def unbiased(self) -> "ClusterFit":
         """Return the fit by REML: this one, or a refit."""
         return self if self.record.method == "reml" else self._by_reml
+
+    @cached_property
+    def _mean_squares(self) -> MeanSquares:
+        directions = self._error_directions[len(self.coef_covariance) :]
+        fitted = self._regression.data, self.record.method == "reml", self.point, directions
+        return mixed_mean_squares(*fitted, self.matrices, bounded=False)
+
+    def mean_squares(self) -> MeanSquares:
+        """Return the table of the contrasts within clusters, and of the means of each size."""
+        return self._mean_squares
+
+    def _with_coefficients(self, components: Array) -> Array:
+        """Return the points with these (b, ...) components, and the fitted coefficients."""
+        coefficients = np.tile(self.coefficients.ravel(), (len(components), 1))
+        return np.hstack([coefficients, components.reshape(len(components), -1)])
+
+    def draw(self, generator: np.random.Generator, points: Array) -> MixedData:
+        """Return a stack of data with these clusters, from the covariances of points (b, n)."""
+        return self._regression.data.draw(generator, self.matrices(points), len(points))
+
+    def refit(
+        self, stack: MixedData | None, starts: Array, penalty: Penalty | None = None
+    ) -> Refits:
+        """Fit the covariances of a stack of data, or of this fit's own, from points (b, n)."""
+        data, stopping = stack or self._regression.data, self.record.refitting(penalty)
+        penalty = penalty and penalty.through(self._with_coefficients)
+        if self.record.verdict.bounds:
+            restricted = self.record.method == "reml"
+            best = fit_components(data, restricted, stopping, self.matrices(starts), None, penalty)
+        else:
+            best = fit_exchangeable(
+                data, self.record.method, stopping, self.matrices(starts), penalty
+            ).fit
+        return Refits(self._with_coefficients(best.components), best.deviance)
+
+    def parameters(self) -> list[Quantities]:
+        """Return a row's variances and correlations, and those between rows of a cluster."""
+        responses = axis_labels(self.data.responses, self.data.n_responses, "y")
+        at = self.point, self.mean_squares().directions, (), responses
+        if self.data.single:
+            within = free_parameters(self._block("within_covariance"), *at)
+            return [each._replace(names=[f"within {n}" for n in each.names]) for each in within]
+        total, cross = self._block("covariance"), self._block("cross_covariance")
+        rows, columns = np.triu_indices(len(responses))
+        pairs = 0 * rows, rows, columns
+        between = correlations(total, pairs, np.where(rows == columns, 0.0, 1.0))._replace(
+            names=[
+                f"intraclass correlation{entry_name(responses, *pair)}"
+                for pair in zip(rows.tolist(), columns.tolist(), strict=True)
+            ],
+            numerator=variances(cross, pairs).numerator,
+        )
+        return [*free_parameters(total, *at), between]
+
+    def coefficient_table(self, level: float) -> pd.DataFrame:
+        """Return Kenward and Roger's table of the coefficients."""
+        return coefficient_table(self, level)
+
+    def coefficient_changes(self) -> Array:
+        """Return how the point moves with each coefficient of the orthonormal predictors."""
+        changes = np.kron(self._regression.predictors.loadings.T, np.eye(self.coef.shape[1]))
+        return np.pad(changes, ((0, 0), (0, self.components.size)))
 
     def probes(self) -> Array:
         """Return generic changes of about one standard error."""
@@ -198,12 +288,21 @@ class ClusterFit:
         data, named = self.data, self.named(self.coefficients, self.components)
         responses = axis_labels(data.responses, data.n_responses, "y")
         square, bounded = [responses, responses], bool(self.record.verdict.bounds)
+        first = 1 if data.intercept else 0
+        rows = np.arange(len(responses) * (first + data.n_predictors)).reshape(len(responses), -1)
+
+        def block(name: str, on_boundary: bool) -> Estimates:
+            entries = all_entries(self._block(name), (1, *self.components.shape[1:]))
+            if name == "cross_covariance":
+                entries = entries._replace(lower=-np.inf)
+            return Estimates(named[name], square, False, True, on_boundary, source=entries)
+
         return {
-            "covariance": Estimates(named.covariance, square, False, True, bounded),
-            "cross_covariance": Estimates(named.cross_covariance, square, False, True, bounded),
-            "within_covariance": Estimates(named.within_covariance, square, symmetric=True),
-            "intercept": Estimates(named.intercept, [responses]),
-            "coef": Estimates(named.coef, [responses, data.predictors]),
+            "covariance": block("covariance", bounded),
+            "cross_covariance": block("cross_covariance", bounded),
+            "within_covariance": block("within_covariance", False),
+            "intercept": Estimates(named.intercept, [responses], source=rows[:, :1]),
+            "coef": Estimates(named.coef, [responses, data.predictors], source=rows[:, first:]),
         }
 
     def describe(self) -> Description:

@@ -11,6 +11,7 @@ from .._core.constrained.model import Restriction
 from .._core.constrained.products import Power, Products, Term
 from .._core.constrained.structures import FIXED
 from .._core.linalg import Array, diagonal
+from .._core.quantities import Quantities
 from .._input.names import read_vector
 from ._base import NamedConstraint
 from ._context import Context
@@ -62,6 +63,20 @@ class _Lags(NamedTuple):
             return np.asarray(nearest)
         signed = scaled[..., self.exponents == self.exponents[self.odd].min()].mean(axis=-1)
         return np.asarray(np.copysign(np.maximum(nearest, 0.0), signed[..., None, None]))
+
+    def coefficient(self, times: Array | None, heterogeneous: bool) -> Quantities:
+        """Return the correlation at the shortest lag that shows its sign, named by that lag."""
+        signed = self.exponents > 0 if self.odd is None else self.odd
+        row, column = np.argwhere(self.exponents == self.exponents[signed].min())[0]
+        lag = 1.0 if times is None else abs(times[row] - times[column])
+        return Quantities(
+            ["correlation" if lag == 1 else f"correlation[lag {lag:g}]"],
+            lambda each: each[..., row, column, None],
+            lambda each: np.sqrt(each[..., row, row, None] * each[..., column, column, None]),
+            lower=0.0 if self.odd is None else -1.0,
+            upper=1.0,
+            spent_dof=1.0 if heterogeneous else 0.0,
+        )
 
     def misfit(self, scaled: Array) -> Array:
         """Return each correlation minus what the first nearest pair implies."""
@@ -138,4 +153,5 @@ class AR1(NamedConstraint):
         serial = lags.power(context.in_each_group(np.where(lags.exponents > 0, 0, FIXED)))
         structure = Products(context.shape, [Term([*scales, serial])], split)
         equations = context.equations(self._name, differences)
-        return Restriction(self._name, "covariance", structure, equations)
+        coefficient = lags.coefficient(None if self.times is None else times, heterogeneous)
+        return Restriction(self._name, "covariance", structure, equations, (coefficient,))

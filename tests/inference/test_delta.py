@@ -30,6 +30,6 @@ def test_no_wald_interval_on_a_boundary():
         result = model.delta_method(lambda each: [each["stratum"][0, 0], each["residual"][0, 0]])
     assert_array_equal(np.isnan(result.confidence_interval[0]), [True, False])
     assert result.standard_error[1] == pytest.approx(255.57 * np.sqrt(2 / 14))
-    rows = model.summary().to_frame().loc["variance_components"]
+    rows = model.summary(intervals="wald").to_frame().loc["variance_components"]
     assert list(rows["lower"].isna().groupby("group", sort=False).all()) == [True, False, False]
-    assert "Wald interval does not apply" in str(model.summary())
+    assert "Wald interval does not apply" in str(model.summary(intervals="wald"))

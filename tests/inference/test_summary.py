@@ -33,7 +33,7 @@ def test_summary_shows_the_fit_and_escapes_labels(models, which):
 def test_rows_hold_the_estimates_under_their_names():
     X, y = datasets.make_exchangeable()
     model = ExchangeableGLM("cluster").fit(X, y)
-    row = model.summary(0.9).to_frame().loc["coef", "y1", "x0"]
+    row = model.summary(0.9, "wald").to_frame().loc["coef", "y1", "x0"]
     assert (row["estimate"], row["standard_error"]) == (
         model.coef_[1, 0],
         model.standard_errors().coef[1, 0],
@@ -67,6 +67,11 @@ def test_every_fitted_array_has_a_frame(models):
 
 def test_long_and_degenerate_summaries_say_what_they_leave_out():
     X = datasets.make_stationary(10, n_features=20)
-    assert "170 more estimates" in str(ConstrainedCovariance("ar1").fit(X).summary())
+    many = datasets.make_stationary(50, n_features=25)
+    assert "285 more estimates are in to_frame()" in str(
+        ConstrainedCovariance().fit(many).summary()
+    )
+    fewer = ConstrainedCovariance().fit(many.iloc[:, :10]).summary()
+    assert "15 more estimates are in parameters" in str(fewer)
     with pytest.warns(UserWarning, match="singular"):
         assert "no standard errors" in str(ConstrainedCovariance().fit(X).summary())

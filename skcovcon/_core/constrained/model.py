@@ -14,6 +14,7 @@ from scipy import sparse
 from ..equations import Equations
 from ..linalg import Array, Cholesky, generic, outer, standard_deviations, symmetrize, times
 from ..outcome import InfeasibleError
+from ..quantities import Quantities
 from .products import Products
 from .structures import FIXED, Bounds, Span, Structure, Ties
 
@@ -81,13 +82,15 @@ class Restriction(NamedTuple):
     """What one constraint means: a structure for a part, equations, or both.
 
     Linear structures need no equations. A nonlinear one that has none, or that has bounds,
-    always becomes the model's parametrisation.
+    always becomes the model's parametrisation. Its `parameters` are those that a summary should
+    list by name, as functions from covariances (b, k, p, p) to values (b, k, m).
     """
 
     name: str
     part: Part
     structure: Structure | None = None
     equations: Equations | None = None
+    parameters: tuple[Quantities, ...] = ()
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,13 @@
 """The fit of means and covariances under equality constraints."""
 
+from contextlib import suppress
 from copy import deepcopy
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from sklearn.utils import Bunch
 
 from ..._core.constrained import maximum
@@ -14,15 +17,26 @@ from ..._core.constrained.search import UnidentifiedError
 from ..._core.equations import Equations
 from ..._core.gaussian import Sample
 from ..._core.linalg import Array, Cholesky, diagonal, outer
-from ..._core.outcome import InfeasibleError, NoMaximumError, Refits, Stopping, Verdict
+from ..._core.outcome import (
+    InfeasibleError,
+    NoMaximumError,
+    Refits,
+    Stopping,
+    TooLargeError,
+    Verdict,
+)
 from ..._core.penalty import Penalty
+from ..._core.quantities import Quantities
 from ..._core.sampling import draw_sample
 from ..._inference.estimates import Estimates
 from ..._inference.fit import Description, Record
+from ..._inference.intervals.mean_squares import MeanSquares
+from ..._inference.intervals.parameters import all_entries, free_parameters
 from ..._input.alerts import warn
 from ...constraints import Constraint
 from ...constraints._compile import Constraints, as_list, build_model, describe, infeasible
 from ...constraints._context import Context
+from . import small_samples
 from .data import GroupData
 
 # A residual with less than this share of its sample entry's variance is zero by design.
@@ -49,7 +63,11 @@ class CovarianceFit:
     record: Record
 
     def model(self) -> Model:
-        """Rebuild the model. It holds closures, and for many variables large arrays."""
+        """Return the model."""
+        return self._model
+
+    @cached_property
+    def _model(self) -> Model:
         return model_of(self.constraints, self.data)
 
     @property
@@ -77,7 +95,9 @@ class CovarianceFit:
     def arguments(self, point: Array) -> tuple[Any, ...]:
         """Return the means and covariances; for one population, without the axis of groups."""
         means, covariances = self.space.unpack(point)
-        return (means[0], covariances[0]) if self.data.classes is None else (means, covariances)
+        if self.data.classes is None:
+            return means[..., 0, :], covariances[..., 0, :, :]
+        return means, covariances
 
     def probes(self) -> Array:
         """Return generic changes that keep the covariances positive definite."""
@@ -90,9 +110,7 @@ class CovarianceFit:
     def refit(self, stack: Sample | None, starts: Array, penalty: Penalty | None = None) -> Refits:
         """Fit a stack of samples, or this fit's own, from points (b, n)."""
         sample = self.data.sample if stack is None else stack
-        return maximum.refit(
-            self.model(), sample, starts, self.record.stopping.for_draws(), penalty
-        )
+        return maximum.refit(self.model(), sample, starts, self.record.refitting(penalty), penalty)
 
     def _uncertainty(self) -> Uncertainty:
         return Uncertainty(self.model(), self.data.sample, self.point)
@@ -101,10 +119,74 @@ class CovarianceFit:
         """Return the standard errors of a function's values."""
         return self._uncertainty().propagate(function)
 
+    @cached_property
+    def _errors(self) -> Array:
+        return self._uncertainty().standard_errors()
+
     def standard_errors(self) -> Bunch:
         """Return the standard errors of the means and covariances."""
-        errors = self.arguments(self._uncertainty().standard_errors())
+        errors = self.arguments(self._errors.copy())
         return Bunch(**dict(zip(self.estimates(), errors, strict=True)))
+
+    def matrices(self, points: Array) -> Array:
+        """Return the covariances (..., k, p, p) of points."""
+        return self.space.unpack(points)[1]
+
+    @cached_property
+    def _unbiased(self) -> Self:
+        model, sample = self.model(), self.data.sample
+        if sample.complete and small_samples.has_free_means(model):
+            sample = sample._replace(restricted=True)
+        elif not (sample.restricted or self.data.centered):
+            shares = self.space.unpack(self._errors)[0] ** 2 / diagonal(self.covariances)
+            sample = small_samples.less_fitted_means(sample, self.means, shares.mean(axis=1))
+        best = maximum.refit(model, sample, self.point[None], self.record.stopping)
+        if np.isnan(best.deviances[0]):
+            raise ValueError("That has no maximum for these data.")
+        means, covariances = self.space.unpack(best.points[0])
+        data = replace(self.data, sample=sample)
+        return replace(self, data=data, means=means, covariances=covariances)
+
+    def unbiased(self) -> Self:
+        """Return the fit whose covariances allow for the estimated means."""
+        return self if self.data.sample.restricted or self.data.centered else self._unbiased
+
+    @cached_property
+    def _directions(self) -> Array:
+        return small_samples.covariance_directions(self.model(), self.data.sample, self.point)
+
+    def mean_squares(self) -> MeanSquares:
+        """Return each group's covariance, as if no value were missing."""
+        dof = self.data.sample.by_group(self.data.sample.weights)
+        return MeanSquares(self.point, self._directions, self.matrices, dof)
+
+    def parameters(self) -> list[Quantities]:
+        """Return the free parameters of the covariances."""
+        own = [each for restriction in self.model().restrictions for each in restriction.parameters]
+        groups = () if self.data.classes is None else self.data.groups
+        labels = groups, self.data.variables
+        return free_parameters(self.matrices, self.point, self._directions, *labels, own)
+
+    def errors(self) -> tuple[Array, Array]:
+        """Return the large-sample errors of the means (k, p), and of the covariances."""
+        return self.space.unpack(self._errors)
+
+    def coefficient_table(self, level: float) -> pd.DataFrame:
+        """Return the means with t intervals, whose errors come from the unbiased covariances."""
+        data, unbiased, model = self.data, self.unbiased(), self.model()
+        covariances = unbiased.covariances
+        errors = self.errors()[0] * np.sqrt(diagonal(covariances) / diagonal(self.covariances))
+        dof = small_samples.variance_dof(covariances, unbiased.errors()[1])
+        linear = model.mean.linear and model.mean.size and not model.equations
+        if linear and not small_samples.has_free_means(model):
+            with suppress(TooLargeError):  # The plain t intervals remain.
+                errors, dof = small_samples.restricted_mean_errors(
+                    model, data.sample, covariances, unbiased.mean_squares().directions
+                )
+        index = data.variables
+        if data.classes is not None:
+            index = pd.MultiIndex.from_product([data.groups, data.variables])
+        return small_samples.t_table(unbiased.means, errors, dof, index, level)
 
     def estimates(self) -> dict[str, Estimates]:
         """Return the means and covariances with their labels."""
@@ -112,12 +194,13 @@ class CovarianceFit:
         means, covariances = self.arguments(self.point)
         grouped = data.classes is not None
         axes = [data.groups, data.variables] if grouped else [data.variables]
+        rows, entries = np.arange(means.size), all_entries(self.matrices, self.covariances.shape)
         return {
             "means" if grouped else "location": Estimates(
-                means, axes, grouped, estimated=data.has_means
+                means, axes, grouped, estimated=data.has_means, source=rows
             ),
             "covariances" if grouped else "covariance": Estimates(
-                covariances, [*axes, axes[-1]], grouped, symmetric=True, on_boundary=bounded
+                covariances, [*axes, axes[-1]], grouped, True, bounded, source=entries
             ),
         }
 
@@ -145,7 +228,7 @@ class CovarianceFit:
         fitted, together = self.covariances, self.data.together(self.data.sample.weights)
         variances = (outer(diagonal(fitted)) + fitted**2) / np.where(together > 0, together, np.nan)
         if self.data.sample.complete:  # With gaps, what the fit absorbs is known only roughly.
-            left = variances - list(self.standard_errors().values())[-1] ** 2
+            left = variances - self.errors()[1] ** 2
             variances = np.where(left > _FITTED_EXACTLY * variances, left, np.nan)
         return np.asarray((covariances - fitted) / np.sqrt(variances))
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -40,6 +41,10 @@ class OrderedCovarianceFit(CovarianceFit):
     def bounded_groups(self) -> Array:
         """Marks every group if any pair is active, since pooling spreads along the order."""
         return np.full(self.space.k, bool(self.record.verdict.bounds))
+
+    def unbiased(self) -> Self:
+        """Return the fit of unordered matrices by REML, whose intervals are exact."""
+        return self._unbiased if self.record.verdict.bounds else super().unbiased()
 
     def _order_in_words(self) -> str:
         pairs = np.asarray(self.data.classes)[self.pairs]

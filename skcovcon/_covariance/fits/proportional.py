@@ -1,13 +1,18 @@
 """The fit of proportional covariances, which has a solver and standard errors of its own."""
 
+from dataclasses import replace
+from functools import cached_property
+
 import numpy as np
 from sklearn.utils import Bunch
 
 from ..._core.gaussian import Likelihood
 from ..._core.linalg import Array, diagonal
 from ..._core.outcome import NoMaximumError, Stopping
+from ..._core.quantities import Quantities
 from ..._core.special import proportional
 from ..._inference.estimates import Estimates
+from ..._inference.intervals.parameters import all_entries
 from ...constraints import ProportionalCovariances
 from .constrained import CovarianceFit
 from .data import GroupData
@@ -21,24 +26,38 @@ class ProportionalCovarianceFit(CovarianceFit):
         """The multiples."""
         return np.asarray(self.covariances[:, 0, 0] / self.covariances[0, 0, 0])
 
+    def _variances(self) -> tuple[Array, Array]:
+        weights = self.data.sample.weights
+        return proportional.proportional_variances(self.scales, self.covariances, weights)
+
+    def errors(self) -> tuple[Array, Array]:
+        """Return the errors of the means and of the covariances, in closed form."""
+        of_means = diagonal(self.covariances) / self.data.sample.counts[:, None]
+        return np.sqrt(of_means), np.sqrt(self._variances()[1])
+
     def standard_errors(self) -> Bunch:
-        """Return the standard errors in closed form."""
-        sample = self.data.sample
-        scales, covariances = proportional.proportional_variances(
-            self.scales, self.covariances, sample.weights
-        )
-        return Bunch(
-            scales=np.sqrt(scales),
-            covariance=np.sqrt(covariances[0]),
-            means=np.sqrt(diagonal(self.covariances) / sample.counts[:, None]),
-            covariances=np.sqrt(covariances),
-        )
+        """Return those of the scales and the first covariance too."""
+        (means, covariances), scales = self.errors(), np.sqrt(self._variances()[0])
+        return Bunch(scales=scales, covariance=covariances[0], means=means, covariances=covariances)
+
+    @cached_property
+    def _unbiased(self) -> "ProportionalCovarianceFit":
+        data = replace(self.data, sample=self.data.sample._replace(restricted=True))
+        return fit_proportional(data, "reml", self.record.stopping)
 
     def estimates(self) -> dict[str, Estimates]:
         """Return the scales and the first covariance, then the means and covariances."""
+        first, square = np.zeros(self.space.k, dtype=int), [self.data.variables] * 2
+        scales = Quantities(
+            (),
+            lambda points: self.matrices(points)[:, :, 0, 0],
+            lambda points: self.matrices(points)[:, first, 0, 0],
+            lower=0.0,
+        )
+        entries = all_entries(self.matrices, (1, self.space.p, self.space.p))
         return {
-            "scales": Estimates(self.scales, [self.data.groups], stacked=True),
-            "covariance": Estimates(self.covariances[0], [self.data.variables] * 2, symmetric=True),
+            "scales": Estimates(self.scales, [self.data.groups], stacked=True, source=scales),
+            "covariance": Estimates(self.covariances[0], square, symmetric=True, source=entries),
             **super().estimates(),
         }
 
@@ -57,7 +76,6 @@ def fit_proportional(data: GroupData, method: str, stopping: Stopping) -> Propor
     deviance = Likelihood(sample, sample.means, best.covariances).deviance
     n_parameters = k * p + p * (p + 1) // 2 + k - 1
     record = data.record(method, stopping, best.verdict, deviance, n_parameters)
-
     return ProportionalCovarianceFit(
         data, [ProportionalCovariances()], sample.means, best.covariances, record
     )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol, Self
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
@@ -53,6 +53,7 @@ class MeanModel:
         return np.array(marks)
 
 
+@runtime_checkable
 class MeanFit(Fit, Protocol):
     """The fit of a regression."""
 
@@ -60,5 +61,5 @@ class MeanFit(Fit, Protocol):
     def mean_model(self) -> MeanModel:
         """The coefficients, and how their covariance depends on that of the rows."""
 
-    def unbiased(self) -> Self:
-        """Return the fit by REML: this one, or a refit."""
+    def coefficient_changes(self) -> Array:
+        """Return how the point moves with each working coefficient, as rows."""

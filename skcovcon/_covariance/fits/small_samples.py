@@ -1,0 +1,80 @@
+"""What small-sample intervals need of a fit of means and covariances."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from ..._core.constrained.asymptotics import Uncertainty
+from ..._core.constrained.model import Model
+from ..._core.constrained.structures import FIXED, Ties
+from ..._core.gaussian import Sample
+from ..._core.linalg import Array, Cholesky, diagonal, outer
+from ..._core.outcome import check_size
+from ..._inference.means.small_sample import CoefficientCovariance
+
+# More parameters than this are not worth listing, unless a constraint names them.
+_MOST_UNNAMED = 300
+# Their directions may hold this many numbers (400 MB), which takes some seconds to work through.
+_MOST_ENTRIES = 50_000_000
+
+
+def has_free_means(model: Model) -> bool:
+    """Say whether nothing ties the means to each other or to the covariances."""
+    return not model.restricts("mean")
+
+
+def less_fitted_means(sample: Sample, means: Array, shares: Array) -> Sample:
+    """Return the sample in which each group has lost the share of its rows that its mean used.
+
+    The scatter about the `means` stays as it is. With free means and no gaps this is REML.
+    """
+    lost = sample.counts * shares[sample.group]
+    if (lost >= sample.counts).any():
+        raise ValueError("A group has no rows to spare beyond its mean.")
+    offsets = sample.offsets(means)
+    scatter = sample.scatter + outer(lost[:, None] * offsets, offsets)
+    return sample._replace(counts=sample.counts - lost, scatter=scatter)
+
+
+def covariance_directions(model: Model, sample: Sample, point: Array) -> Array:
+    """Return independent changes of the point whose squares sum to the covariances' covariance."""
+    size = model.covariance.size
+    if not any(each.parameters for each in model.restrictions):
+        check_size(size, _MOST_UNNAMED, "covariance parameters to list", "")
+    check_size(size * len(point), _MOST_ENTRIES, "derivatives of covariances", "")
+    if sample.complete and has_free_means(model):  # They are independent of the covariances.
+        model = replace(model, mean=Ties(np.full(model.mean.n_entries, FIXED)))
+        sample = sample._replace(means=np.zeros(model.space))
+    return Uncertainty(model, sample, point).directions()
+
+
+def restricted_mean_errors(
+    model: Model, sample: Sample, covariances: Array, directions: Array
+) -> tuple[Array, Array]:
+    """Return Kenward and Roger's errors and degrees of freedom for means in a linear model."""
+    design = model.mean.matrix(model.mean.slopes(np.zeros(model.mean.size))).toarray()
+    by_group = design.reshape(*model.space, -1)
+
+    def mean_covariance(stack: Array) -> Array:
+        precision = sample.likelihood(np.zeros(model.space), stack).precision
+        totals = sample.by_group(sample.counts[:, None, None] * precision, -3)
+        return Cholesky((by_group.mT @ totals @ by_group).sum(axis=-3), strict=False).precision
+
+    changes = model.space.unpack(directions)[1]
+    return CoefficientCovariance(mean_covariance, covariances, changes).t_errors(design)
+
+
+def t_table(means: Array, errors: Array, dof: Array, index: pd.Index, level: float) -> pd.DataFrame:
+    """Return the means with their t intervals."""
+    means, errors, dof = means.ravel(), errors.ravel(), dof.ravel()
+    reach = special.stdtrit(dof, (1 + level) / 2) * errors
+    columns = {"estimate": means, "standard_error": errors, "df": dof}
+    return pd.DataFrame(columns | {"lower": means - reach, "upper": means + reach}, index)
+
+
+def variance_dof(covariances: Array, errors: Array) -> Array:
+    """Return Satterthwaite's degrees of freedom of each variance; infinite if it is known."""
+    with np.errstate(divide="ignore"):
+        return np.asarray(2 * (diagonal(covariances) / diagonal(errors)) ** 2)

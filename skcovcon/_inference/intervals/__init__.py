@@ -1,0 +1,1 @@
+"""Confidence intervals that hold in small samples, for any fit."""

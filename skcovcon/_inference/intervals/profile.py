@@ -1,0 +1,186 @@
+"""Profile-likelihood intervals, corrected for the sample size by simulation.
+
+An end is where the signed root of the likelihood ratio reaches a cutoff. In large samples that
+is a normal quantile. In small ones it comes from data simulated at the uncorrected end, which
+allows for the bias and the skewness of the estimate. docs/intervals.md has the derivation.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from ..._core.linalg import Array
+from ..._core.penalty import Penalty
+from ..._input.alerts import warn
+from ..fit import Fit
+
+# The penalty's curvature over the profile's. The fit then misses its target by about 3%.
+_STIFFNESS = 30.0
+# A Newton step on the signed root that is shorter than this errs by about 1e-4, and is the last.
+_CLOSE = 0.02
+# The law of the signed root changes slowly, so draws may come from this far off an end.
+_NEARBY = 0.4
+# An end that moves less than this many standard errors has met the edge of the parameter space,
+# and one farther away than the reciprocal is infinite.
+_AT_REST = 1e-6
+_MOST_STEPS = 40
+# An estimate within this many standard errors of the tested value is on the same boundary.
+_SAME_VALUE = 1e-4
+# Draws are refitted in stacks that hold about this many parameters.
+_STACK_ENTRIES = 200_000
+
+
+class Profile:
+    """The profile of each output of a function, on both sides: a stack of 2 m problems.
+
+    On the lower side the outputs are negated, so that every search runs upward.
+    """
+
+    def __init__(self, fit: Fit, function: Callable[[Array], Array], errors: Array) -> None:
+        self._fit, self._outputs = fit, function
+        self._errors = np.tile(errors, 2)
+        top, (self._least,) = fit.refit(None, fit.point[None])
+        if np.isnan(self._least):
+            raise ValueError("The likelihood has no maximum to profile. Use calibration='wald'.")
+        self._estimates = self._function(top)[0]
+        # The latest point of each profile, with its signed root and that root's slope.
+        self.points = np.tile(top, (len(self._errors), 1))
+        self.values, self._roots = self._estimates.copy(), np.zeros(len(self._errors))
+        self._slopes = 1 / self._errors
+
+    def _function(self, points: Array) -> Array:
+        outputs = self._outputs(points)
+        return np.hstack([-outputs, outputs])
+
+    def _evaluate(self, points: Array, which: Array) -> Array:
+        """Return one output for each point; NaN for a failed refit."""
+        values, found = np.full(len(points), np.nan), np.isfinite(points).all(axis=1)
+        if found.any():
+            values[found] = self._function(points[found])[np.arange(found.sum()), which[found]]
+        return values
+
+    def ends(self, cutoffs: Array, tolerance: float = _CLOSE) -> Array:
+        """Return the (2, m) ends at which the signed roots equal the `cutoffs` (2 m,)."""
+        inside, outside = self._estimates.copy(), np.full(len(cutoffs), np.inf)
+        outside[self._roots > cutoffs] = self.values[self._roots > cutoffs]
+        ends, rows = np.full(len(cutoffs), np.nan), np.arange(len(cutoffs))
+        for _ in range(_MOST_STEPS):
+            guesses = self.values[rows] + (cutoffs - self._roots)[rows] / self._slopes[rows]
+            close = np.abs(cutoffs - self._roots)[rows] < np.minimum(tolerance, cutoffs[rows] / 4)
+            ends[rows[close]] = guesses[close]
+            rows, guesses = rows[~close], guesses[~close]
+            if not len(rows):
+                break
+            between = (guesses > inside[rows]) & (guesses < outside[rows])
+            guesses = np.where(between, guesses, (inside + outside)[rows] / 2)
+            before = self.values[rows]
+            found = self._move(rows, guesses, cutoffs[rows])
+            within = found & (self._roots < cutoffs)[rows]
+            inside[rows[within]] = self.values[rows[within]]
+            outside[rows[~within]] = np.where(found, self.values[rows], guesses)[~within]
+
+            errors, values = self._errors[rows], self.values[rows]
+            at_rest = found & (np.abs(values - before) < _AT_REST * errors)
+            endless = within & (values - self._estimates[rows] > errors / _AT_REST)
+            ends[rows[at_rest]], ends[rows[endless]] = values[at_rest], np.inf
+            rows = rows[~at_rest & ~endless]
+        # A search that was still closing in has found an edge that no fit can reach.
+        narrow = (outside - inside)[rows] < _SAME_VALUE * self._errors[rows]
+        ends[rows] = np.where(narrow, inside[rows], np.nan)
+        return np.asarray(ends.reshape(2, -1) * [[-1.0], [1.0]] + 0.0)
+
+    def _move(self, rows: Array, guesses: Array, cutoffs: Array) -> Array:
+        """Refit near the guesses, and say which refits succeeded."""
+        stiffness = _STIFFNESS * self._slopes[rows] ** 2
+        targets = guesses + cutoffs * self._slopes[rows] / stiffness
+        penalty = Penalty(self._function, rows, targets, stiffness)
+        refits = self._fit.refit(None, self.points[rows], penalty)
+        values = self._evaluate(refits.points, rows)
+        roots = np.sqrt(np.maximum(refits.deviances - self._least, 0))
+        found = np.isfinite(values + roots)
+        # At the minimum the deviance rises as fast as the penalty falls.
+        slopes = stiffness * (targets - values) / np.maximum(roots, _SAME_VALUE)
+        slopes = np.where(slopes > 0, slopes, self._slopes[rows] / 4)
+        moved = rows[found]
+        self.points[moved], self.values[moved] = refits.points[found], values[found]
+        self._roots[moved], self._slopes[moved] = roots[found], slopes[found]
+        return np.asarray(found)
+
+    def simulated_roots(self, generator: np.random.Generator, count: int) -> Array:
+        """Return (2 m, count) signed roots of data drawn at the latest points; NaN if failed.
+
+        Only a draw whose estimate is nearer to ours can reject, so the others are left at 0.
+        """
+        which = np.repeat(np.arange(len(self.points)), count)
+        size = max(_STACK_ENTRIES // self.points.shape[1], 1)
+        chunks = (which[start : start + size] for start in range(0, len(which), size))
+        roots = np.concatenate([self._draw_roots(generator, each) for each in chunks])
+        return roots.reshape(-1, count)
+
+    def _draw_roots(self, generator: np.random.Generator, which: Array) -> Array:
+        fit, starts, tested = self._fit, self.points[which], self.values[which]
+        draws: Any = fit.draw(generator, starts)
+        free = fit.refit(draws, starts)
+        shortfall = tested - self._evaluate(free.points, which)
+        roots = np.where(np.isnan(free.deviances), np.nan, 0.0)
+        near = np.flatnonzero(shortfall > _SAME_VALUE * self._errors[which])
+        if len(near):
+            # The root is steeper at an edge than anywhere else, so the secant sets the scale.
+            reach = np.maximum(self.values - self._estimates, self._errors)[which[near]]
+            stiffness = _STIFFNESS * (np.maximum(self._roots[which[near]], 1.0) / reach) ** 2
+            penalty = Penalty(self._function, which[near], tested[near], stiffness)
+            held = fit.refit(draws.take(near), starts[near], penalty)
+            missed = tested[near] - self._evaluate(held.points, which[near])
+            # On a parabola, the penalised rise is the full one times the share that is covered.
+            rise = held.deviances + stiffness * missed**2 - free.deviances[near]
+            covered = np.clip(1 - missed / shortfall[near], 0.5, 1.0)
+            roots[near] = np.sqrt(np.maximum(rise, 0) / covered)
+        return roots
+
+
+def _normal_cutoffs(roots: Array, quantile: float) -> Array:
+    """Return the quantiles of normal laws that match the roots' share and size above zero."""
+    count, positive = np.isfinite(roots).sum(axis=1), (roots > 0).sum(axis=1)
+    center = special.ndtri((positive + 0.5) / (count + 1))  # The mean, in standard deviations.
+    density = np.exp(-(center**2) / 2) / np.sqrt(2 * np.pi)
+    second_moment = (1 + center**2) * special.ndtr(center) + center * density
+    spread = np.sqrt(np.nanmean(roots**2, axis=1) / second_moment)
+    return np.asarray(spread * (center + quantile))
+
+
+def profile_interval(
+    fit: Fit,
+    function: Callable[[Array], Array],
+    errors: Array,
+    level: float,
+    generator: np.random.Generator,
+    n_draws: int,
+    *,
+    empirical: bool = False,
+) -> Array:
+    """Return the (2, m) ends for a function of stacked points, with these standard errors.
+
+    `n_draws` at each end correct the cutoff: by their mean and spread, or if `empirical` by
+    their own quantile.
+    """
+    profile, quantile = Profile(fit, function, errors), special.ndtri((1 + level) / 2)
+    if not n_draws:
+        return profile.ends(np.full(2 * len(errors), quantile))
+    profile.ends(np.full(2 * len(errors), quantile), _NEARBY)
+    roots = profile.simulated_roots(generator, n_draws)
+    failed = np.isnan(roots).sum(axis=1)
+    if (failed == n_draws).any():
+        raise ValueError("Every refit of simulated data failed. Use calibration='wald'.")
+    if failed.max() > (1 - level) / 2 * n_draws:  # Fewer cannot fill the tail that matters.
+        warn(
+            f"{failed.sum()} of {roots.size} refits failed (the likelihood had no maximum, or "
+            "max_iter was too small), so the interval's correction is unreliable."
+        )
+    if empirical:
+        cutoffs = np.nanquantile(roots, (1 + level) / 2, axis=1, method="weibull")
+    else:
+        cutoffs = _normal_cutoffs(roots, quantile)
+    # Where the draws never leave an edge, they say nothing of the cutoff.
+    return profile.ends(np.where(cutoffs > 0, cutoffs, quantile))
