@@ -203,24 +203,36 @@ class Likelihood(Stacked):
     """
 
     def __init__(self, sample: Sample, means: Array, covariances: Array) -> None:
-        self.sample, self.means = sample, means
-        self.cholesky = Cholesky(sample.marginals(covariances), strict=False)
+        self.sample, self.means, self._complete = sample, means, sample.complete
+        marginals = covariances if self._complete else sample.marginals(covariances)
+        self.cholesky = Cholesky(marginals, strict=False)
         self.precision = self._masked(self.cholesky.precision)
+        # Means that are not parameters are removed beforehand, which spares their terms.
+        self._centered = not (np.count_nonzero(means) or np.count_nonzero(sample.means))
+
+    def join(self, others: Sequence[Self]) -> Self:
+        """Return these problems followed by those of the `others`."""
+        joined = super().join(others)
+        joined._centered = all(each._centered for each in (self, *others))
+        return joined
 
     def _masked(self, matrices: Array) -> Array:
-        return matrices if self.sample.complete else matrices * outer(self.sample.observed)
+        return matrices if self._complete else matrices * outer(self.sample.observed)
 
     @cached_property
     def spread(self) -> Array:
         """Each cell's scatter about the means."""
-        spread, shape = self.sample.spread(self.means), self.precision.shape
-        return spread if spread.shape == shape else np.broadcast_to(spread, shape)
+        spread = self.sample.scatter if self._centered else self.sample.spread(self.means)
+        shape = self.precision.shape
+        if spread.size == self.precision.size:
+            return spread.reshape(shape)
+        return np.broadcast_to(spread, shape)
 
     @cached_property
     def deviances(self) -> Array:
         """The deviance of each problem."""
-        total = deviance(self.cholesky, self.spread, self.sample.weights).sum(axis=-1)
-        return np.where(np.isfinite(total), total, np.inf)
+        total = np.add.reduce(deviance(self.cholesky, self.spread, self.sample.weights), axis=-1)
+        return np.asarray(np.fmin(total, np.inf))  # NaN becomes infinity.
 
     @property
     def deviance(self) -> float:
@@ -231,7 +243,9 @@ class Likelihood(Stacked):
         return np.asarray(self.sample.weights[..., None, None] * matrices)
 
     def _excess(self) -> Array:
-        return np.asarray(self._weighted(self._masked(self.cholesky.matrices)) - self.spread)
+        excess = self._weighted(self._masked(self.cholesky.matrices))
+        excess -= self.spread
+        return excess
 
     @cached_property
     def misfit(self) -> Array:
@@ -240,24 +254,29 @@ class Likelihood(Stacked):
 
     @cached_property
     def _weighted_residual(self) -> Array:
+        if self._centered:
+            return np.zeros(self.precision.shape[:-1])
         return times(self.precision, self.sample.offsets(self.means))
 
     @cached_property
     def _cell_gradient(self) -> Array:
-        if not (self.cholesky.inflation > ILL_CONDITIONED).any():
+        if not np.count_nonzero(self.cholesky.inflation > ILL_CONDITIONED):
             return np.asarray(self.precision @ self._excess() @ self.precision)
         return symmetrize(self.cholesky.whitener.mT @ self.misfit @ self.cholesky.whitener)
 
     @cached_property
     def curvature(self) -> Array:
         """The matrix ``B`` for which the Hessian maps ``V`` to ``precision @ V @ B``."""
-        return np.asarray(self._weighted(self.precision) - 2 * self._cell_gradient)
+        curvature = self._weighted(self.precision)
+        curvature -= self._cell_gradient
+        curvature -= self._cell_gradient
+        return curvature
 
     def _summed(self, means: Array | None, covariances: Array) -> Change:
         sample = self.sample
         if means is not None:
             means = sample.by_group(2 * sample.counts[..., None] * means, -2)
-        return means, sample.by_group(covariances, -3)
+        return means, covariances if self._complete else sample.by_group(covariances, -3)
 
     def gradient(self) -> Change:
         """Return the gradient."""

@@ -44,12 +44,16 @@ def diagonal_matrix(entries: Array) -> Array:
 def outer(left: Array, right: Array | None = None) -> Array:
     """Return the outer product along the last axis, by default of `left` with itself."""
     right = left if right is None else right
+    if left.size > _CROWD * _SMALL_ORDER and left.dtype.kind == right.dtype.kind == "f":
+        return np.asarray(np.einsum("...i,...j->...ij", left, right))  # Faster for short rows.
     return np.asarray(left[..., :, None] * right[..., None, :])
 
 
 def inner(left: Array, right: Array) -> Array:
     """Return the trace inner product of each pair of matrices."""
-    return np.asarray(np.einsum("...ij,...ij->...", left, right))
+    size = left.shape[-1] * left.shape[-2]
+    flat = left.reshape(*left.shape[:-2], size), right.reshape(*right.shape[:-2], size)
+    return np.asarray(np.vecdot(*flat))
 
 
 def times(matrices: Array, vectors: Array) -> Array:
@@ -201,23 +205,30 @@ def invert_lower(lower: Array) -> Array:
 
 
 def lower_factors(matrices: Array) -> tuple[Array, Array]:
-    """Return Cholesky factors, and which matrices have none; those get the identity."""
+    """Return Cholesky factors and log-determinants: the identity and infinity if there are none."""
     size = matrices.shape[-1]
-    try:
-        lower = np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        lower = _factors_or_nan(matrices)
-    failed = ~np.isfinite(diagonal(lower).sum(axis=-1))
-    if failed.any():
-        lower[failed] = np.eye(size)
-    return lower, failed
+    if matrices.size == size**2 > 0:
+        lower = _factor_or_nan(matrices.reshape(size, size)).reshape(matrices.shape)
+    else:
+        try:
+            lower = np.linalg.cholesky(matrices)
+        except np.linalg.LinAlgError:
+            lower = _factors_or_nan(matrices)
+    logs = 2 * np.add.reduce(np.log(diagonal(lower)), axis=-1)
+    if np.count_nonzero(finite := np.isfinite(logs)) < logs.size:
+        lower[~finite], logs = np.eye(size), np.where(finite, logs, np.inf)
+    return lower, logs
+
+
+def _factor_or_nan(matrix: Array) -> Array:
+    upper, failed = lapack.dpotrf(matrix.T)
+    return np.full_like(matrix, np.nan) if failed else np.asarray(upper.T)
 
 
 def _factors_or_nan(matrices: Array) -> Array:
     size = matrices.shape[-1]
     if not _is_crowd(matrices):
-        results = (lapack.dpotrf(each, lower=True) for each in matrices.reshape(-1, size, size))
-        factors = [np.full_like(lower, np.nan) if info else lower for lower, info in results]
+        factors = [_factor_or_nan(each) for each in matrices.reshape(-1, size, size)]
         return np.array(factors).reshape(matrices.shape)
     work = _stack_last(matrices)
     with np.errstate(all="ignore"):
@@ -237,11 +248,9 @@ class Cholesky(Stacked):
 
     def __init__(self, matrices: Array, strict: bool = True) -> None:
         self.matrices = matrices
-        lower, failed = (np.linalg.cholesky(matrices), None) if strict else lower_factors(matrices)
-        self.lower: Array = lower
-        self.log_determinant: Array = 2 * np.log(diagonal(lower)).sum(axis=-1)
-        if failed is not None and failed.any():
-            self.log_determinant = np.where(failed, np.inf, self.log_determinant)
+        self.lower, self.log_determinant = lower_factors(matrices)
+        if strict and np.count_nonzero(np.isinf(self.log_determinant)):
+            raise np.linalg.LinAlgError("Matrix is not positive definite")
 
     @cached_property
     def whitener(self) -> Array:
@@ -251,14 +260,16 @@ class Cholesky(Stacked):
     @cached_property
     def precision(self) -> Array:
         """The inverse of the matrices."""
-        return np.asarray(self.whitener.mT @ self.whitener)
+        whitener = self.whitener
+        # NumPy's special product of a matrix with its own transpose is slow for small ones.
+        return np.asarray(whitener.mT @ (whitener.copy() if _is_crowd(whitener) else whitener))
 
     @cached_property
     def inflation(self) -> Array:
         """Each matrix's largest variance inflation factor: a condition number free of units."""
-        return np.asarray((diagonal(self.matrices) * diagonal(self.precision)).max(axis=-1))
+        return np.asarray(np.maximum.reduce(diagonal(self.matrices) * diagonal(self.precision), -1))
 
-    @property
+    @cached_property
     def condition(self) -> float:
         """The largest `inflation` of all."""
         return float(self.inflation.max())

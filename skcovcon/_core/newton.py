@@ -5,7 +5,7 @@ points that know their own derivatives. Steps come from preconditioned conjugate
 so no Hessian need be formed. docs/models/optimiser.md has the derivation.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
@@ -21,15 +21,17 @@ _RESIZE = 2.5
 _MAX_RETRIES = 40
 # The shares of its predicted gain that make a step very good, good, and just acceptable.
 _VERY_GOOD, _GOOD, _ACCEPTABLE = 0.75, 0.2, 1e-3
-# A Newton step is solved to a relative residual of the gap, within these limits.
-_FINEST, _COARSEST = 1e-4, 0.1
+# A Newton step is solved to a relative residual of half the gap, within these limits.
+_FINEST, _COARSEST = 1e-5, 0.1
 # The least first radius of Newton steps; a length of 1 changes a variance by its own size.
 _FIRST_RADIUS = 0.5
 # A direction of negative curvature is missed only if it has less than this share of the
 # weight that a random probe gives to a typical direction.
-_OVERLOOKED = 3e-3
+_OVERLOOKED = 1e-2
 # Steps along negative curvature, longest first. Shorter ones gain less than rounding.
 _ESCAPES = 0.5 * 4.0 ** -np.arange(6)
+# Copying a point costs a few products, so finished problems ride along down to this share.
+_SPARSE_STACK = 0.7
 
 
 class Point(Protocol):
@@ -114,6 +116,15 @@ def minimize(
     )
 
 
+def _any(mask: Array) -> bool:
+    """Do as `numpy.any`, which for a small stack takes five times as long."""
+    return bool(np.count_nonzero(mask))
+
+
+def _all(mask: Array) -> bool:
+    return bool(np.count_nonzero(mask) == mask.size)
+
+
 class _Part(Generic[PointT]):
     """Some of the problems: their positions in the whole stack, and their points."""
 
@@ -169,14 +180,14 @@ class _Descent(Generic[PointT]):
             direction = point.precondition(point.gradient)
             self.gap[rows] = gap = np.sqrt(np.maximum(np.vecdot(point.gradient, direction), 0.0))
             converged, progress = gap <= tol, gap / self.previous_gap[rows]
-            if (stalled := progress > 0.5).any():
+            if _any(stalled := progress > 0.5):
                 converged |= stalled & (gap <= point.resolution)
             self.converged[rows] = converged
             stop = converged | ~np.isfinite(gap) | (self.n_iter[rows] >= self.stopping.max_iter)
-            if not stop.all():
+            if not _all(stop):
                 stop |= point.collapsed
             leave = stop if scoring_rate is None else stop | (progress > scoring_rate)
-            if leave.any():
+            if _any(leave):
                 if unsuited := part.where(leave & ~stop):
                     slow.append(unsuited)
                 if stopped := part.where(stop):
@@ -198,7 +209,7 @@ class _Descent(Generic[PointT]):
         if not scoring:  # Where curvature is negative only the radius bounds the step.
             radius = np.where(np.isinf(radius), np.maximum(2 * gap, _FIRST_RADIUS), radius)
         enough = np.maximum(_COARSEST * self.stopping.tol / gap, _FINEST)
-        accuracy = np.maximum(np.minimum(gap, _COARSEST), enough)
+        accuracy = np.maximum(np.minimum(gap / 2, _COARSEST), enough)
         path = _Path(part.point, scoring, part.point.gradient, direction, radius, accuracy)
         self.previous_gap[part.rows] = gap
         accepted = []
@@ -208,7 +219,7 @@ class _Descent(Generic[PointT]):
             gain = part.point.value - trial.point.value
             kept = very_good = gain > _VERY_GOOD * predicted
             wider = np.maximum(radius, _RESIZE * length)
-            if very_good.all():
+            if _all(very_good):
                 radius = wider
             else:
                 good = (gain > _GOOD * predicted) | (np.abs(gain - predicted) <= part.point.noise)
@@ -275,6 +286,15 @@ def _negative_curvature(point: Point) -> Array:
     return steps
 
 
+def _apply(multiply: Callable[[Array], Array], vectors: Array, places: Array, size: int) -> Array:
+    """Multiply the vectors of some problems, which are at these `places` of a stack."""
+    if len(places) == size:
+        return multiply(vectors)
+    padded = np.zeros((size, vectors.shape[1]))
+    padded[places] = vectors
+    return multiply(padded)[places]
+
+
 class _Path:
     """The iterates of Steihaug's conjugate gradients, which can be cut off at any radius.
 
@@ -293,22 +313,24 @@ class _Path:
         accuracy: Array,
     ) -> None:
         rows, legs = np.arange(len(gradient)), []
+        places = rows  # Where the problems that still need products are in `point`.
         residual, direction = gradient, -preconditioned
         slope = dd = np.vecdot(residual, preconditioned)
         ss = sd = np.zeros(len(rows))
         target, limit = accuracy**2 * slope, radius**2
         for _ in range(min(2 * gradient.shape[1], _MAX_PRODUCTS)):
-            product = point.information(direction) if scoring else point.hessian(direction)
+            multiply, size = point.information if scoring else point.hessian, len(point.value)
+            product = _apply(multiply, direction, places, size)
             curvature = np.vecdot(direction, product)
             length, going = slope / curvature, curvature > 0
-            if not going.all():
+            if not _all(going):
                 length = np.where(going, length, np.where(np.isinf(limit), 1.0, np.inf))
                 curvature = np.where(np.isnan(curvature), 0.0, curvature)
             legs.append((rows, direction, (length, slope, curvature, ss, sd, dd)))
             further = sd + length * dd
             ss = ss + length * (sd + further)
             residual = residual + length[:, None] * product
-            preconditioned = point.precondition(residual)
+            preconditioned = _apply(point.precondition, residual, places, size)
             remaining = np.vecdot(residual, preconditioned)
             going &= (ss < limit) & (remaining > target)
             count = np.count_nonzero(going)
@@ -318,7 +340,9 @@ class _Path:
             sd, dd = ratio * further, slope + ratio**2 * dd
             direction = ratio[:, None] * direction - preconditioned
             if count < len(rows):
-                point = point.take(going)
+                places = places[going]
+                if count <= _SPARSE_STACK * size:
+                    point, places = point.take(places), np.arange(count)
                 rows, residual, direction, slope, ss, sd, dd, target, limit = (
                     each[going]
                     for each in (rows, residual, direction, slope, ss, sd, dd, target, limit)

@@ -19,11 +19,14 @@ class Stacked:
 
     def take(self, rows: NDArray[Any]) -> Self:
         """Return the problems at these positions, or where this mask is True."""
+        return self._take(rows.nonzero()[0] if rows.dtype == bool else rows, {})
+
+    def _take(self, rows: NDArray[Any], done: dict[int, Any]) -> Self:
         taken = object.__new__(type(self))
         state, cached = vars(taken), _cached_names(self)
         for name, value in vars(self).items():
             if _is_stacked(value) and name not in self.shared:
-                state[name] = _take(value, rows)
+                state[name] = _take_once(value, rows, done)
             elif name not in cached:
                 state[name] = value
         return taken
@@ -66,10 +69,18 @@ def _is_stacked(value: Any) -> bool:
     return isinstance(value, np.ndarray) or (hasattr(value, "join") and hasattr(value, "take"))
 
 
-def _take(value: Any, rows: NDArray[Any]) -> Any:
-    if type(value) is tuple:
-        return tuple(_take(each, rows) for each in value)
-    return value[rows] if isinstance(value, np.ndarray) else value.take(rows)
+def _take_once(value: Any, rows: NDArray[Any], done: dict[int, Any]) -> Any:
+    """Select from a value, unless another attribute that holds the same one has done so."""
+    if id(value) not in done:
+        if isinstance(value, np.ndarray):
+            done[id(value)] = value.take(rows, axis=0)
+        elif type(value) is tuple:
+            done[id(value)] = tuple([_take_once(each, rows, done) for each in value])
+        elif type(value).take is Stacked.take:
+            done[id(value)] = Stacked._take(value, rows, done)
+        else:
+            done[id(value)] = value.take(rows)
+    return done[id(value)]
 
 
 def _join(values: Sequence[Any]) -> Any:

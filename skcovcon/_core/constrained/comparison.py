@@ -1,5 +1,6 @@
 """The likelihood ratio, Wald and score statistics of one model within another."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,14 @@ from .maximum import refit
 from .model import Model
 from .search import stack_size
 
-# Further starts are tried while at most this share of the draws exceed the observed statistic.
-# With more, the few that they could lower would change no conclusion.
-_FEW_EXCEED = 0.1
+# A draw is refitted until it is this many standard errors from its maximum. Its likelihood
+# ratio then errs by the square of that.
+_DRAW_ERROR = 2e-3
+# If more than this share of the draws exceed the observed statistic, the few that further
+# starts could lower would change no conclusion. Otherwise the nearest get them, up to that share.
+_FEW_EXCEED, _MOST_RECHECKED = 0.15, 0.03
 # Larger stacks are no faster for each draw, and leave less to share among workers.
-_MOST_DRAWS = 500
+_MOST_DRAWS = 250
 
 
 class Comparison(NamedTuple):
@@ -49,16 +53,17 @@ class Comparison(NamedTuple):
         A higher maximum of the null lowers a statistic, so only the draws that exceed the
         `observed` one are worth further starts.
         """
-        stopping = self.stopping.for_draws()
+        stopping, moments = self.stopping.for_draws(), stack.moments
+        fewest = moments.by_group(moments.counts, -1).min()
+        stopping = stopping._replace(tol=max(stopping.tol, _DRAW_ERROR / np.sqrt(fewest)))
         null = refit(self.null, stack, np.tile(start, (count, 1)), stopping)
         statistics = self._of(stack, null, None, stopping)
         above = np.flatnonzero(statistics >= observed)
-        if 0 < len(above) <= _FEW_EXCEED * count:
+        if 0 < len(above) <= math.ceil(_FEW_EXCEED * count):
+            above = above[np.argsort(statistics[above])[: math.ceil(_MOST_RECHECKED * count)]]
             some = stack.take(above)
             better = refit(self.null, some, null.points[above], stopping, thorough=True)
-            # Each of the two deviances may err by the square of the gap, for each row.
-            error = stopping.tol**2 * stack.moments.counts.sum(axis=-1).max()
-            if (better.deviances < null.deviances[above] - error).any():
+            if (better.deviances < null.deviances[above] - _DRAW_ERROR).any():
                 statistics[above] = self._of(some, better, None, stopping)
         return statistics
 

@@ -1,6 +1,7 @@
 """Maximum likelihood under equality constraints: of one data set, or of a stack of draws."""
 
 from dataclasses import replace
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple, TypeGuard
 
@@ -14,7 +15,7 @@ from ..penalty import Penalty
 from ..stacks import Stacked
 from .model import Model
 from .projection import closed_form, has_closed_form
-from .search import UnidentifiedError, climb, search, stack_size, unseen_entries
+from .search import UnidentifiedError, climb, is_conclusive, search, stack_size, unseen_entries
 from .starts import feasible_starts, positive_starts, targets, with_mirror_images
 from .steps.iterate import COLLAPSE, Iterate, Problem
 from .steps.metric import DenseMetric
@@ -98,13 +99,18 @@ def touched_bounds(iterate: Iterate) -> tuple[int, ...]:
     return tuple(sorted({int(entries[owners == each - model.mean.size][0]) for each in held}))
 
 
+@lru_cache(maxsize=16)
+def _zeros(n_entries: int) -> Ties:
+    return Ties(np.full(n_entries, FIXED))
+
+
 def _pose(model: Model, data: Data, penalty: Penalty | None = None) -> tuple[Problem, Array]:
     """Return the problem, and what to add to its means.
 
     Free means of complete data are the sample's whatever the covariances, so they are removed.
     """
     if is_complete_sample(data) and not (model.restricts("mean") or model.equations or penalty):
-        zero = Ties(np.full(model.mean.n_entries, FIXED))
+        zero = _zeros(model.mean.n_entries)
         centered = data._replace(means=np.zeros_like(data.means))
         return Problem(replace(model, mean=zero), centered), data.means
     return Problem(model, data, penalty=penalty), np.zeros(model.space)
@@ -144,7 +150,8 @@ def refit(
 ) -> Refits:
     """Maximise the likelihood of a stack of data, or of one data set, from points (b, n).
 
-    Problems that fail are tried again from the starts of a first fit; all are, if `thorough`.
+    Problems that fail are tried again from the starts of a first fit. If `thorough`, so are
+    those whose maximum would not satisfy a first fit.
     """
     space = model.space
     if penalty is None and is_complete_sample(data) and has_closed_form(model):
@@ -172,7 +179,11 @@ def refit(
     if common:
         start.share_metric()
     best = _climb_from(feasible_starts(start)[0], stopping)
-    if (again := np.isinf(best.objective) | thorough).any():
+    again = np.isinf(best.objective)
+    if thorough:
+        with np.errstate(all="ignore"):
+            again |= ~is_conclusive(Iterate(problem, best.parameters))
+    if again.any():
         further = _climb_further(problem.take(again), best.take(again), stopping)
         best = best.updated(again, further)
     means, covariances = problem.model.moments(best.parameters)

@@ -9,9 +9,9 @@ equal covariances are of this kind.
 import numpy as np
 
 from ..gaussian import Sample
-from ..linalg import Array, outer, times
+from ..linalg import Array, generic, outer, times
 from .model import Model
-from .structures import FIXED, Ties
+from .structures import FIXED, Ties, look_up
 
 # Sums of the same products in another order agree to this share of the largest.
 _ROUNDING = 1e-10
@@ -37,16 +37,20 @@ def has_closed_form(model: Model) -> bool:
     unrestricted = covariance.size == k * p * (p + 1) // 2
     if fixed_or_free and unrestricted:
         return True
-    generator = np.random.default_rng(0)
-    member = _generic(covariance, generator).reshape(k, p, p)
+    numbers = np.abs(generic(covariance.size + mean.size))
+    member = look_up(numbers[: covariance.size], covariance.labels, 0.0).reshape(k, p, p)
+    shift = look_up(numbers[covariance.size :], mean.labels, 0.0).reshape(k, p)
+    if not (unrestricted or _begins_well(covariance, member[0, :2] @ member[0])):
+        return False
     # Least squares is best only if the covariances map the mean model into itself.
     return (unrestricted or _meets(covariance, member @ member)) and (
-        fixed_or_free or _meets(mean, times(member, _generic(mean, generator).reshape(k, p)))
+        fixed_or_free or _meets(mean, times(member, shift))
     )
 
 
-def _generic(ties: Ties, generator: np.random.Generator) -> Array:
-    return np.append(generator.random(ties.size), 0.0)[ties.labels]
+def _begins_well(ties: Ties, values: Array) -> bool:
+    """Say whether the first few entries meet the ties, which is quick and fails for most."""
+    return _meets(Ties(ties.labels[: values.size]), values)
 
 
 def _meets(ties: Ties, values: Array) -> bool:

@@ -19,12 +19,12 @@ from .starts import (
     targets,
     with_mirror_images,
 )
-from .steps.graph import GraphIterate
 from .steps.iterate import Iterate, Problem
+from .steps.large import LargeIterate
 from .steps.valley import ValleyIterate
 
 # Newton steps cost little more than scoring steps here, so they take over early.
-_SCORING_RATE = 0.02
+_SCORING_RATE = 1e-4
 # A climb that takes longer than this is probably in a curved valley.
 _STRAIGHT_STEPS = 15
 # So close to singular, rounding can make any gap look small.
@@ -62,7 +62,7 @@ def stack_size(sample: Sample, n_parameters: int) -> int:
 def climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Progress]:
     """Find the maximum uphill of each point."""
     first = stopping._replace(max_iter=min(stopping.max_iter, _STRAIGHT_STEPS))
-    top, progress = minimize(GraphIterate.adopt(iterate), first, _SCORING_RATE)
+    top, progress = minimize(LargeIterate.adopt(iterate), first, _SCORING_RATE)
     with np.errstate(all="ignore"):
         slow = ~progress.converged & np.isfinite(progress.gap)
         if (

@@ -121,6 +121,7 @@ class Ties(Structure):
         self.labels, self.size = renumber(labels.ravel())
         self.n_entries = labels.size
         self.values = np.where(labels == FIXED, values, 0.0).ravel()
+        self._has_values = bool(np.count_nonzero(self.values))
 
     @classmethod
     def linking(cls, first: Array, second: Array, values: Array) -> "Ties":
@@ -167,8 +168,11 @@ class Ties(Structure):
 
     def entries(self, parameters: Array) -> Array:
         """Return the entries."""
+        if not self.size:
+            return np.zeros((*parameters.shape[:-1], 1)) + self.values
         entries = look_up(parameters, self.labels, 0.0)
-        entries += self.values
+        if self._has_values:
+            entries += self.values
         return entries
 
     def locate(self, entries: Array, units: Array) -> Array:

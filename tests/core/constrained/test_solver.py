@@ -16,7 +16,7 @@ from skcovcon import (
 from skcovcon import constraints as c
 from skcovcon._core.constrained import asymptotics
 from skcovcon._core.constrained.steps import metric
-from skcovcon._core.constrained.steps.graph import GraphIterate
+from skcovcon._core.constrained.steps.large import LargeIterate
 from tests.hypotheses import KINDS, draw_rows, lags
 from tests.oracles import group_log_likelihood, normal_log_likelihood, optimality
 from tests.studies.solver import solve
@@ -246,13 +246,15 @@ def test_standard_errors_match_the_spread_of_estimates(rng):
 
 def dense_only(monkeypatch):
     """Make the solver whiten the whole Jacobian, as it does for small problems."""
-    monkeypatch.setattr(GraphIterate, "adopt", lambda iterate: iterate)
+    monkeypatch.setattr(LargeIterate, "adopt", lambda iterate: iterate)
     monkeypatch.setattr(metric, "_MATRIX_FREE_SIZE", np.inf)
     monkeypatch.setattr(metric, "_is_stationary", lambda *_: False)
     monkeypatch.setattr(metric, "_WORST_INFLATION", 0)
 
 
-@pytest.mark.parametrize(("p", "density"), [(48, None), (48, 0.05), (95, 0.02), (48, 0.5)])
+@pytest.mark.parametrize(
+    ("p", "density"), [(48, None), (95, None), (48, 0.05), (95, 0.02), (48, 0.5)]
+)
 def test_fast_paths_agree_with_the_general_solver(monkeypatch, p, density):
     """Toeplitz by FFT, two sizes of sparse graph, and a dense graph without a matrix."""
     X, zeros = datasets.make_covariance_graph(300, n_features=p, density=density or 0.1)

@@ -309,13 +309,13 @@ class Iterate(Stacked):
     def shrinkage(self) -> Array:
         """The most that a variance, given the others, has fallen below its own or its first."""
         variances = np.maximum(self.origin, diagonal(self.covariances))
-        return np.asarray((variances * diagonal(self.cholesky.precision)).max(axis=(1, 2)))
+        return np.asarray(np.maximum.reduce(variances * diagonal(self.cholesky.precision), (1, 2)))
 
     @property
     def collapsed(self) -> Array:
         """Whether a covariance has become singular in pursuit of singular data."""
         shrunk = self.shrinkage > COLLAPSE
-        return shrunk & self.problem.may_be_unbounded() if shrunk.any() else shrunk
+        return shrunk & self.problem.may_be_unbounded() if np.count_nonzero(shrunk) else shrunk
 
     @property
     def probe(self) -> Array:
@@ -323,7 +323,7 @@ class Iterate(Stacked):
         model, problem, whitener = self.model, self.problem, self.cholesky.whitener
         doubtful: Any = np.ones(len(self.value), dtype=bool)
         if model.linear and not model.mean.size and isinstance(problem.data, Sample):
-            doubtful = lower_factors(self.likelihood.curvature)[1].any(axis=1)
+            doubtful = np.isinf(lower_factors(self.likelihood.curvature)[1].sum(axis=1))
         if not doubtful.any():
             return np.zeros_like(self.parameters)
         means, covariances = model.space.unpack(generic(model.space.span("covariance").stop))

@@ -226,7 +226,7 @@ def _mean_metric(derivative: Derivative, cholesky: Cholesky, weights: Array) -> 
     whitened = scales * cholesky.whitener @ columns.reshape(*columns.shape[:-2], k, p, -1)
     whitened = whitened.reshape(count, k * p, -1)
     matrix, inexact = _invert_information(whitened.mT @ whitened)
-    for problem in np.flatnonzero(inexact):
+    for problem in inexact.nonzero()[0]:
         matrix[problem] = _invert_by_qr(whitened[problem], _SPARE_MEAN)
     return DenseMetric(matrix)
 
@@ -259,7 +259,7 @@ def _covariance_matrix(
         information += diagonal_matrix(barrier)
     matrix, inexact = _invert_information(information)
     # The information squares the condition number of the covariance, and QR does not.
-    for problem in np.flatnonzero(inexact):
+    for problem in inexact.nonzero()[0]:
         if whitened is None:
             whitened = _whitened_directions(derivative, cholesky, weights)
         columns = whitened[problem].T
@@ -336,10 +336,10 @@ def _stationary_information(jacobian: sparse.csr_array, precisions: Array, weigh
 
 def _invert_information(information: Array) -> tuple[Array, Array]:
     """Return each ``W`` by Cholesky's method, and whether it keeps too few digits."""
-    lower, failed = lower_factors(information)
+    lower, log_determinant = lower_factors(information)
     matrix = invert_lower(lower).mT
     inflation = diagonal(information) * np.vecdot(matrix, matrix)
-    return matrix, failed | ~(inflation.max(axis=-1) < _WORST_INFLATION)
+    return matrix, np.isinf(log_determinant) | ~(inflation.max(axis=-1) < _WORST_INFLATION)
 
 
 def _invert_by_qr(columns: Array, tolerance: float) -> Array:
