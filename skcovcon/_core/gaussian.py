@@ -1,13 +1,12 @@
 """The Gaussian log-likelihood of sufficient statistics, and its derivatives."""
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
 from .linalg import Array, Cholesky, inner, outer, symmetrize, times
-from .stacks import Stacked
+from .stacks import Stacked, cached
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
 # Beyond this variance inflation, products with the precision lose digits that whitening keeps.
@@ -219,7 +218,7 @@ class Likelihood(Stacked):
     def _masked(self, matrices: Array) -> Array:
         return matrices if self._complete else matrices * outer(self.sample.observed)
 
-    @cached_property
+    @cached
     def spread(self) -> Array:
         """Each cell's scatter about the means."""
         spread = self.sample.scatter if self._centered else self.sample.spread(self.means)
@@ -228,7 +227,7 @@ class Likelihood(Stacked):
             return spread.reshape(shape)
         return np.broadcast_to(spread, shape)
 
-    @cached_property
+    @cached
     def deviances(self) -> Array:
         """The deviance of each problem."""
         total = np.add.reduce(deviance(self.cholesky, self.spread, self.sample.weights), axis=-1)
@@ -247,24 +246,22 @@ class Likelihood(Stacked):
         excess -= self.spread
         return excess
 
-    @cached_property
+    @cached
     def misfit(self) -> Array:
         """Expected minus observed scatter of each cell, in whitened coordinates."""
         return self.cholesky.whiten(self._excess())
 
-    @cached_property
+    @cached
     def _weighted_residual(self) -> Array:
-        if self._centered:
-            return np.zeros(self.precision.shape[:-1])
         return times(self.precision, self.sample.offsets(self.means))
 
-    @cached_property
+    @cached
     def _cell_gradient(self) -> Array:
         if not np.count_nonzero(self.cholesky.inflation > ILL_CONDITIONED):
             return np.asarray(self.precision @ self._excess() @ self.precision)
         return symmetrize(self.cholesky.whitener.mT @ self.misfit @ self.cholesky.whitener)
 
-    @cached_property
+    @cached
     def curvature(self) -> Array:
         """The matrix ``B`` for which the Hessian maps ``V`` to ``precision @ V @ B``."""
         curvature = self._weighted(self.precision)
@@ -280,6 +277,8 @@ class Likelihood(Stacked):
 
     def gradient(self) -> Change:
         """Return the gradient."""
+        if self._centered:
+            return self.means, self._summed(None, self._cell_gradient)[1]
         return self._summed(-self._weighted_residual, self._cell_gradient)
 
     def information(self, means: Array | None, covariances: Array) -> Change:

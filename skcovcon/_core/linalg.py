@@ -2,14 +2,14 @@
 
 import copy
 import math
-from functools import cache, cached_property, lru_cache
+from functools import cache, lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import lapack
 
-from .stacks import Stacked
+from .stacks import Stacked, cached
 
 Array: TypeAlias = NDArray[Any]
 
@@ -33,7 +33,7 @@ def symmetrize(matrices: Array) -> Array:
 
 def diagonal(matrices: Array) -> Array:
     """Return the diagonal of each matrix."""
-    return matrices.diagonal(axis1=-2, axis2=-1)
+    return matrices.diagonal(0, -2, -1)
 
 
 def diagonal_matrix(entries: Array) -> Array:
@@ -63,9 +63,12 @@ def times(matrices: Array, vectors: Array) -> Array:
 
 def row_times(rows: Array, matrices: Array) -> Array:
     """Multiply each problem's row (b, m) or rows (b, r, m) by its matrix, or by a common one."""
-    if rows.ndim < matrices.ndim:
-        return np.asarray((rows[:, None] @ matrices)[:, 0])
-    return np.asarray(rows @ matrices)
+    product: Array
+    if rows.ndim >= matrices.ndim:
+        product = rows @ matrices
+    else:
+        product = rows @ matrices[0] if len(matrices) == 1 else (rows[:, None] @ matrices)[:, 0]
+    return product
 
 
 def sum_by_label(labels: Array, values: Array, size: int) -> Array:
@@ -252,24 +255,24 @@ class Cholesky(Stacked):
         if strict and np.count_nonzero(np.isinf(self.log_determinant)):
             raise np.linalg.LinAlgError("Matrix is not positive definite")
 
-    @cached_property
+    @cached
     def whitener(self) -> Array:
         """The inverse of the lower factor."""
         return invert_lower(self.lower)
 
-    @cached_property
+    @cached
     def precision(self) -> Array:
         """The inverse of the matrices."""
         whitener = self.whitener
         # NumPy's special product of a matrix with its own transpose is slow for small ones.
         return np.asarray(whitener.mT @ (whitener.copy() if _is_crowd(whitener) else whitener))
 
-    @cached_property
+    @cached
     def inflation(self) -> Array:
         """Each matrix's largest variance inflation factor: a condition number free of units."""
         return np.asarray(np.maximum.reduce(diagonal(self.matrices) * diagonal(self.precision), -1))
 
-    @cached_property
+    @cached
     def condition(self) -> float:
         """The largest `inflation` of all."""
         return float(self.inflation.max())

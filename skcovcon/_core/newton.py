@@ -230,8 +230,7 @@ class _Descent(Generic[PointT]):
             if moved := trial.where(kept):
                 self.n_iter[moved.rows] += 1
                 accepted.append(moved)
-            rejected = part.where(~kept)
-            if rejected is None:
+            if moved is trial or (rejected := part.where(~kept)) is None:
                 break
             part, path, radius = rejected, path.take(~kept), radius[~kept]
         else:
@@ -247,6 +246,9 @@ class _Descent(Generic[PointT]):
             return None
         self.checked[part.rows] = True
         direction = _negative_curvature(part.point)
+        if not _any(direction):
+            self.finished.append(part)
+            return None
         level = np.count_nonzero(direction, axis=1) == 0
         part, direction, escaped = self.retire(part, level), direction[~level], []
         for length in _ESCAPES:
@@ -347,29 +349,37 @@ class _Path:
                     each[going]
                     for each in (rows, residual, direction, slope, ss, sd, dd, target, limit)
                 )
-        self._directions = np.zeros((len(gradient), len(legs), gradient.shape[1]))
-        self._numbers = np.zeros((6, len(gradient), len(legs)))
+        # The legs are the first axis of the directions, and the second of the six numbers.
+        if len(legs[-1][0]) == len(gradient):
+            self._directions = np.array([leg[1] for leg in legs])
+            self._numbers = np.array([leg[2] for leg in legs]).swapaxes(0, 1)
+            return
+        self._directions = np.zeros((len(legs), *gradient.shape))
+        self._numbers = np.zeros((6, len(legs), len(gradient)))
         for leg, (rows, direction, numbers) in enumerate(legs):
-            members = slice(None) if len(rows) == len(gradient) else rows
-            self._directions[members, leg], self._numbers[:, members, leg] = direction, numbers
+            self._directions[leg, rows], self._numbers[:, leg, rows] = direction, numbers
 
     def take(self, rows: Array) -> "_Path":
         """Return the paths of some problems."""
         taken = object.__new__(_Path)
-        taken._directions, taken._numbers = self._directions[rows], self._numbers[:, rows]
+        taken._directions, taken._numbers = self._directions[:, rows], self._numbers[..., rows]
         return taken
 
     def within(self, radius: Array) -> tuple[Array, Array, Array]:
         """Return the farthest steps inside `radius`, their lengths and their predicted gains."""
-        full, slope, curvature, ss, sd, dd = self._numbers
-        room = np.sqrt(sd**2 + dd * np.maximum(radius[:, None] ** 2 - ss, 0.0))
-        length = np.fmin(full, (room - sd) / dd)  # A leg that was never taken has full = 0.
-        step = (length[:, None] @ self._directions)[:, 0]
-        squared = np.vecdot(length, 2 * sd + length * dd)
-        return step, np.sqrt(squared), np.vecdot(length, slope - length * curvature / 2)
+        length, slope, curvature, ss, sd, dd = self._numbers.mT
+        squared, limit = np.vecdot(length, sd + sd + length * dd), radius * radius
+        if not _all(squared <= limit):
+            room = np.sqrt(sd**2 + dd * np.maximum(limit[:, None] - ss, 0.0))
+            length = np.fmin(length, (room - sd) / dd)  # A leg that was never taken stays at 0.
+            squared = np.vecdot(length, 2 * sd + length * dd)
+        gain = np.vecdot(length, slope - 0.5 * length * curvature)
+        return self._combined(length.T), np.sqrt(squared), gain
 
     def concave_direction(self) -> Array:
         """Return the unit direction of the leg with negative curvature, or zero."""
         _, _, curvature, _, _, dd = self._numbers
-        weights = np.where((curvature < 0) & (dd > 0), dd**-0.5, 0.0)
-        return np.asarray((weights[:, None] @ self._directions)[:, 0])
+        return self._combined(np.where((curvature < 0) & (dd > 0), dd**-0.5, 0.0))
+
+    def _combined(self, weights: Array) -> Array:
+        return np.asarray(np.add.reduce(weights[..., None] * self._directions))

@@ -2,10 +2,23 @@
 
 from collections.abc import Sequence
 from functools import cache, cached_property
-from typing import Any, ClassVar, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import NDArray
+
+if TYPE_CHECKING:
+    cached = cached_property
+else:
+
+    class cached(cached_property):
+        """A cached property without Python 3.11's lock, which is slow and serialises threads."""
+
+        def __get__(self, instance, owner=None):
+            if instance is None:
+                return self
+            value = instance.__dict__[self.attrname] = self.func(instance)
+            return value
 
 
 class Stacked:
@@ -23,26 +36,26 @@ class Stacked:
 
     def _take(self, rows: NDArray[Any], done: dict[int, Any]) -> Self:
         taken = object.__new__(type(self))
-        state, cached = vars(taken), _cached_names(self)
+        state, derived = vars(taken), _cached_names(self)
         for name, value in vars(self).items():
             if _is_stacked(value) and name not in self.shared:
                 state[name] = _take_once(value, rows, done)
-            elif name not in cached:
+            elif name not in derived:
                 state[name] = value
         return taken
 
     def join(self, others: Sequence[Self]) -> Self:
         """Return these problems followed by those of the `others`."""
         joined = object.__new__(type(self))
-        state, cached = vars(joined), _cached_names(self)
+        state, derived = vars(joined), _cached_names(self)
         for name, value in vars(self).items():
             if _is_stacked(value) and name not in self.shared:
                 try:
                     state[name] = _join([value, *(vars(each)[name] for each in others)])
                 except (KeyError, ValueError):  # Not known for all, or not in the same form.
-                    if name not in cached:
+                    if name not in derived:
                         raise
-            elif name not in cached:
+            elif name not in derived:
                 state[name] = value
         return joined
 

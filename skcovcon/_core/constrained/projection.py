@@ -39,9 +39,9 @@ def has_closed_form(model: Model) -> bool:
         return True
     numbers = np.abs(generic(covariance.size + mean.size))
     member = look_up(numbers[: covariance.size], covariance.labels, 0.0).reshape(k, p, p)
-    shift = look_up(numbers[covariance.size :], mean.labels, 0.0).reshape(k, p)
     if not (unrestricted or _begins_well(covariance, member[0, :2] @ member[0])):
         return False
+    shift = look_up(numbers[covariance.size :], mean.labels, 0.0).reshape(k, p)
     # Least squares is best only if the covariances map the mean model into itself.
     return (unrestricted or _meets(covariance, member @ member)) and (
         fixed_or_free or _meets(mean, times(member, shift))
@@ -50,7 +50,11 @@ def has_closed_form(model: Model) -> bool:
 
 def _begins_well(ties: Ties, values: Array) -> bool:
     """Say whether the first few entries meet the ties, which is quick and fails for most."""
-    return _meets(Ties(ties.labels[: values.size]), values)
+    labels, flat = ties.labels[: values.size], values.ravel()
+    last = np.zeros(ties.size + 1)
+    last[labels] = flat
+    last[FIXED] = 0.0
+    return bool(np.abs(flat - last[labels]).max() <= _ROUNDING * flat.max())
 
 
 def _meets(ties: Ties, values: Array) -> bool:

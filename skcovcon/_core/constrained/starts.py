@@ -138,14 +138,21 @@ def positive_starts(problem: Problem, means: Array, covariances: Array) -> Itera
 
     The value is infinite where none is found.
     """
-    model, ridge = problem.model, diagonal_matrix(positive_variances(covariances))
+    model = problem.model
+
+    def ridge() -> Array:
+        return diagonal_matrix(positive_variances(covariances))
 
     def shrunk(share: Array | float) -> Iterate:
-        points = model.space.pack(means, covariances + share * (ridge - covariances))
+        near = (
+            covariances + share * (ridge() - covariances)
+            if np.count_nonzero(share)
+            else covariances
+        )
         with np.errstate(all="ignore"):
-            return Iterate(problem, model.locate(points))
+            return Iterate(problem, model.locate(model.space.pack(means, near)))
 
-    close = ~(diagonal(covariances) > 0).all(axis=(1, 2))
+    close = diagonal(covariances).min(axis=(1, 2)) <= 0
     if model.restricts("mean"):
         close = close | problem.may_be_unbounded()
     best = shrunk(np.where(close, _CLOSE, 0.0)[:, None, None, None])
@@ -164,7 +171,7 @@ def positive_starts(problem: Problem, means: Array, covariances: Array) -> Itera
         return best
     parameters = best.parameters.copy()
     for row in np.flatnonzero(~found)[:, None]:
-        parameters[row] = _remove_ridge(problem, trial.parameters[row], ridge[row])
+        parameters[row] = _remove_ridge(problem, trial.parameters[row], ridge()[row])
     return Iterate(problem, parameters)
 
 

@@ -177,6 +177,8 @@ class Ties(Structure):
 
     def locate(self, entries: Array, units: Array) -> Array:
         """Average the entries that share a label."""
+        if not self.size:
+            return entries[..., :0]
         return average(self.labels, entries, self.size)
 
 

@@ -3,7 +3,6 @@
 docs/models/constrained.md derives what is computed here.
 """
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -22,7 +21,7 @@ from ...linalg import (
     times,
 )
 from ...penalty import Penalty
-from ...stacks import Stacked
+from ...stacks import Stacked, cached
 from ..model import Model
 from .jacobian import Jacobian
 from .metric import DenseMetric, JointMetric, MetricKind, fisher_metric
@@ -136,22 +135,22 @@ class Iterate(Stacked):
         """The means and covariances, flattened."""
         return self.model.space.pack(self.means, self.covariances)
 
-    @cached_property
+    @cached
     def jacobian(self) -> Jacobian:
         """The derivative of the points."""
         return self.problem.jacobian(self.parameters)
 
-    @cached_property
+    @cached
     def natural_steps(self) -> Array:
         """The change of each parameter that moves its point by about one unit."""
         return self.jacobian.natural_steps(self.model.space.units(self.covariances))
 
-    @cached_property
+    @cached
     def _anchor(self) -> tuple[Array, Array, JointMetric] | None:
         """The covariances and precisions of an earlier iterate, and its metric."""
         return None
 
-    @cached_property
+    @cached
     def metric(self) -> JointMetric:
         """The Fisher metric here, or at a covariance close by."""
         covariances, precision = self.covariances, self.cholesky.precision
@@ -179,12 +178,12 @@ class Iterate(Stacked):
         smooth = model.mean.linear and not model.equations and model.bounds is None
         return smooth and isinstance(part, DenseMetric) and bool(part.ranks().min() == part.width)
 
-    @cached_property
+    @cached
     def linearization(self) -> Linearization:
         """The equations to first order."""
         return self.problem.linearize(self.jacobian, self.points, self.cholesky)
 
-    @cached_property
+    @cached
     def tangent(self) -> Tangent | None:
         """The projections onto the equations, if there are any."""
         if not self.model.equations:
@@ -204,21 +203,21 @@ class Iterate(Stacked):
         deviations = np.sqrt(np.maximum(self.origin, diagonal(self.covariances)))
         return np.asarray(_SLACK + 20 * EPSILON * np.abs(self.means / deviations).max(axis=(1, 2)))
 
-    @cached_property
+    @cached
     def _moment_gradient(self) -> tuple[Array, Array]:
         """The deviance's gradient with respect to the means and the covariances."""
         means, covariances = self.likelihood.gradient()
         assert means is not None
         return means, covariances
 
-    @cached_property
+    @cached
     def _penalty_slope(self) -> Array:
         assert self.problem.penalty is not None
         steps = self.natural_steps * np.sqrt(self.problem.scale)
         directions = np.array([dense(each) for each in self.jacobian.directions(steps)])
         return np.asarray(self.problem.penalty.slopes(self.points, directions) / steps)
 
-    @cached_property
+    @cached
     def _free_gradient(self) -> Array:
         """The objective's gradient, regardless of equations and bounds."""
         gradient, penalty = self.jacobian.gradient(*self._moment_gradient), self.problem.penalty
@@ -238,7 +237,7 @@ class Iterate(Stacked):
             )
         return below / self.natural_steps, above / self.natural_steps
 
-    @cached_property
+    @cached
     def barrier(self) -> Array | None:
         """Coleman and Li's curvature: the gradient over the distance to the limit ahead.
 
@@ -259,23 +258,22 @@ class Iterate(Stacked):
         ahead = np.where(gradient > 0, below, above)
         return np.asarray(np.abs(gradient) / (ahead * self.natural_steps))
 
-    @cached_property
+    @cached
     def _lagrangian(self) -> tuple[Array, Array]:
         """The Lagrangian's gradient, and the multipliers of the equations."""
-        gradient = self._free_gradient
-        if self.tangent is None:
-            return gradient, gradient[:, :0]
-        return self.tangent.reduce(np.where(np.isnan(self.violation)[:, None], np.nan, gradient))
+        assert self.tangent is not None
+        undefined = np.isnan(self.violation)[:, None]
+        return self.tangent.reduce(np.where(undefined, np.nan, self._free_gradient))
 
-    @cached_property
+    @cached
     def gradient(self) -> Array:
         """The gradient along the model."""
-        gradient = self._lagrangian[0]
+        gradient = self._lagrangian[0] if self.model.equations else self._free_gradient
         if self.model.bounds is None:
             return gradient
         return np.where(np.where(gradient > 0, *self.room()) == 0, 0.0, gradient)
 
-    @cached_property
+    @cached
     def noise(self) -> Array:
         """The rounding error of the objective."""
         cholesky, (means, covariances) = self.likelihood.cholesky, self._moment_gradient
@@ -370,7 +368,7 @@ class Iterate(Stacked):
         """The gradient on which the curvature of the structures acts."""
         return self._moment_gradient
 
-    @cached_property
+    @cached
     def _structure_curvature(self) -> Array:
         (count, size), middle = self.parameters.shape, self.model.mean.size
         curvature = np.zeros((count, size, size))

@@ -1,6 +1,5 @@
 """The derivative of a model's points with respect to its parameters, for a stack of them."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import sparse
 
 from ...gaussian import Change
 from ...linalg import Array, row_times, sum_by_label
-from ...stacks import Stacked
+from ...stacks import Stacked, cached
 from ..model import Model
 from ..structures import Structure
 
@@ -38,12 +37,12 @@ class Derivative(Stacked):
         rows = sum_by_label(parameters * shape[1] + entries, self._slopes, shape[0] * shape[1])
         return rows.reshape(*rows.shape[:-1], *shape)
 
-    @cached_property
+    @cached
     def dense(self) -> Array:
         """The `rows`, kept because they are small."""
         return self.rows()
 
-    @cached_property
+    @cached
     def _sparse(self) -> list[tuple[Any, Any]]:
         matrices = map(self.structure.matrix, np.atleast_2d(self._slopes))
         return [(each, each.T) for each in matrices]
@@ -85,9 +84,10 @@ class Jacobian(Stacked):
 
     def change(self, steps: Array) -> Change:
         """Return how the means and covariances move with steps (b, m) or (b, r, m)."""
-        first, second = self.model.split(steps)
-        shape = (*steps.shape[:-1], *self.model.space)
-        means = self.mean.forward(first).reshape(shape) if first.shape[-1] else None
+        shape, means, second = (*steps.shape[:-1], *self.model.space), None, steps
+        if self.model.mean.size:
+            first, second = self.model.split(steps)
+            means = self.mean.forward(first).reshape(shape)
         return means, self.covariance.forward(second).reshape(*shape, shape[-1])
 
     def gradient(self, means: Array | None, covariances: Array) -> Array:

@@ -1,6 +1,5 @@
 """The fast path for one large matrix of zeros and ties: Newton-CG on the free entries alone."""
 
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -8,7 +7,7 @@ from scipy import sparse
 
 from ...gaussian import Sample
 from ...linalg import Array, diagonal, outer, sum_by_label, with_data
-from ...stacks import Stacked
+from ...stacks import Stacked, cached
 from ..structures import Ties
 from .iterate import Iterate
 
@@ -34,7 +33,7 @@ class FreeEntries:
         self.is_graph = bool(few and untied)
         self._everywhere = len(self.positions) == p * p
 
-    @cached_property
+    @cached
     def _template(self) -> sparse.csr_array:
         rows, columns = np.divmod(self.positions, self.p)
         pointers = np.searchsorted(rows, np.arange(self.p + 1))
@@ -47,7 +46,10 @@ class FreeEntries:
         if self._everywhere:
             return entries.reshape(-1, self.p, self.p)
         matrices = np.zeros((len(entries), self.p**2), entries.dtype)
-        matrices[:, self.positions] = entries
+        if len(entries) == 1:  # Indexing one axis is three times as fast.
+            matrices[0][self.positions] = entries[0]
+        else:
+            matrices[:, self.positions] = entries
         return matrices.reshape(-1, self.p, self.p)
 
     def of(self, matrices: Array) -> Array:
@@ -84,22 +86,25 @@ class LargeIterate(Iterate):
         iterate.free = self.free
         return iterate
 
-    @cached_property
+    @cached
     def _free_gradient(self) -> Array:
         entries = self.free.of(self._moment_gradient[1])
         return self.problem.scale * sum_by_label(self.free.labels, entries, self.free.size)
 
-    @cached_property
+    @cached
     def _products(self) -> "_Products | None":
         return None if self.cholesky.condition > _WORST_CONDITION else _Products(self)
+
+    @cached
+    def _shares(self) -> Array:
+        shares = 1 / (self.free.multiplicity * np.sqrt(self.problem.weights[0]))
+        return np.asarray(shares * np.ones((len(self.value), 1)))
 
     def precondition(self, gradient: Array) -> Array:
         """For a graph, apply the inverse information of a free matrix, which is no less."""
         if not self.free.is_graph or (products := self._products) is None:
             return super().precondition(gradient)
-        shares = self.free.multiplicity
-        product = products.with_covariance(gradient / shares)
-        return np.asarray(product / (shares * self.problem.weights[0]))
+        return np.asarray(products.with_covariance(gradient * self._shares) * self._shares)
 
     def information(self, step: Array) -> Array:
         """Multiply by the expected Hessian."""
@@ -136,7 +141,7 @@ class _Products(Stacked):
             self.precision = _single(self.precision * scales)
             self.curvature = _single(self.curvature * scales)
 
-    @cached_property
+    @cached
     def _graph(self) -> Any:
         return self._free.matrices(self._free.of(self._covariance))
 

@@ -163,19 +163,17 @@ class JointMetric(Stacked):
 
     def step(self, whitened: Array) -> Array:
         """Return ``W @ u`` for each row ``u``."""
-        middle = self.mean.width
-        second = self.covariance.step(whitened[..., middle:])
-        if not middle:
-            return second
-        return np.concatenate([self.mean.step(whitened[..., :middle]), second], axis=-1)
+        if not (middle := self.mean.width):
+            return self.covariance.step(whitened)
+        parts = self.mean.step(whitened[..., :middle]), self.covariance.step(whitened[..., middle:])
+        return np.concatenate(parts, axis=-1)
 
     def whiten(self, gradients: Array) -> Array:
         """Return ``W.T @ g`` for each row ``g``."""
-        middle = self.mean.width
-        second = self.covariance.whiten(gradients[..., middle:])
-        if not middle:
-            return second
-        return np.concatenate([self.mean.whiten(gradients[..., :middle]), second], axis=-1)
+        if not (middle := self.mean.width):
+            return self.covariance.whiten(gradients)
+        first, second = gradients[..., :middle], gradients[..., middle:]
+        return np.concatenate([self.mean.whiten(first), self.covariance.whiten(second)], axis=-1)
 
 
 def basis_steps(metric: Metric, count: int) -> Array:

@@ -1,7 +1,6 @@
 """A model's equations to first order: which steps keep them, and which restore them."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +16,7 @@ from ...linalg import (
     times,
 )
 from ...outcome import MAX_ENTRIES, MAX_ORDER, check_size
-from ...stacks import Stacked
+from ...stacks import Stacked, cached
 from .jacobian import Jacobian
 from .metric import Metric, basis_steps
 
@@ -85,7 +84,7 @@ class Linearization(Stacked):
         parts = [each.stacked_slopes(points, directions) for each in self.model.equations]
         return np.concatenate(parts, axis=1)
 
-    @cached_property
+    @cached
     def _dual_basis(self) -> Array:
         assert self._basis is not None
         return np.linalg.pinv(np.nan_to_num(self._basis / self._steps[:, None])).mT
@@ -113,7 +112,7 @@ class Linearization(Stacked):
         """Return the scaled values of the equations at other points, for some problems."""
         return np.asarray(self._raw(points) / self.scales[rows])
 
-    @cached_property
+    @cached
     def _spectrum(self) -> tuple[Array, Array]:
         """Squared singular values of the slopes, descending, and their left vectors as rows."""
         slopes = self.slopes

@@ -5,12 +5,12 @@ coefficient but a parabola in the covariance, and straight steps must crawl. So 
 taken as a shear of the Cholesky factor, and then projected back onto the model.
 """
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from ...linalg import Array, Cholesky, diagonal, diagonal_matrix, symmetrize, times
+from ...stacks import cached
 from .iterate import Iterate
 from .tangent import Tangent
 
@@ -29,7 +29,7 @@ def _triangle(matrices: Array) -> Array:
 class ValleyIterate(Iterate):
     """An iterate whose steps curve. They cost more, and agree with straight ones at first."""
 
-    @cached_property
+    @cached
     def _frame(self) -> tuple[Array, Array]:
         """A square root of the covariance and its inverse, with the emptiest directions first.
 
@@ -52,7 +52,7 @@ class ValleyIterate(Iterate):
         covariances = cholesky.whitener.mT @ cholesky.whiten(stretch) @ cholesky.whitener
         return means, self.problem.weights[:, None, None] * covariances
 
-    @cached_property
+    @cached
     def _tangential(self) -> tuple[Array, Array]:
         """The part of the objective's gradient that lies along the model."""
         return self._weighed(self.jacobian.forward(self.precondition(self.gradient)), self.cholesky)
