@@ -37,6 +37,9 @@ _COLLAPSING = 1e4
 _SINGULAR = 1e14
 # No gap above this many standard errors is put down to rounding.
 _COARSEST_GAP = 1e-3
+# A stack with fewer numbers than this costs little more than one problem, so a whole
+# Hessian is cheaper than a few products with it.
+_TINY = 12_000
 # Steps inward from the boundary, as shares of Newton's; shorter ones gain less than rounding.
 _INWARD_STEPS = 4.0 ** -np.arange(8)
 
@@ -244,7 +247,22 @@ class ConePoint(Stacked):
         return times(self._metric.matrices, step)
 
     def hessian(self, step: Array) -> Array:
-        """Multiply by the observed Hessian, from the gradient a short way along the step."""
+        """Multiply by the observed Hessian."""
+        size = step.shape[1]
+        if self.objective.data.stack or len(step) * size * self.objective.data.size > _TINY:
+            return self._hessian_product(step)
+        return times(self._hessian, step)
+
+    @cached_property
+    def _hessian(self) -> Array:
+        count, size = self.gradient.shape
+        copies = self.take(np.repeat(np.arange(count), size))
+        return (
+            copies._hessian_product(np.tile(np.eye(size), (count, 1))).reshape(count, size, size).mT
+        )
+
+    def _hessian_product(self, step: Array) -> Array:
+        """Difference the gradient a short way along the step."""
         objective, entries = self.objective, self.objective.entries
         # The length in standard errors, to first order and to second.
         sharpness = entries.pack(outer(self.sharpness))

@@ -12,26 +12,18 @@ import numpy as np
 from ..linalg import Array, Cholesky
 from ..outcome import Stopping, Verdict
 from ..penalty import Penalty
-from .components import (
-    FEW_LEVELS,
-    exact_table,
-    fit_components,
-    fit_table,
-    moment_estimates,
-    residual_scale,
-)
+from .components import exact_table, fit_components, fit_table
 from .likelihood.data import MixedData, expected_squares, residuals
 from .likelihood.strata import Strata
 from .objective import Objective
 from .search import ComponentMaximum, Search
+from .starts import FEW_LEVELS, moment_estimates, residual_scale, slopes_conflict
 
 # Steps this short do not leap over a shallow maximum on the way to a collapse.
 _SHORT_STEP = 0.2
 # Starts at the extremes of the correlation: this share of the least cross-covariance that
 # the largest cluster allows, and this multiple of the within-cluster covariance.
 _NEGATIVE, _POSITIVE = 0.9, 3.0
-# Slopes conflict if a stratum's variance would fall by about this share with its own.
-_CONFLICT = 0.25
 # The weight of the other side's strata, enough only for slopes that one side lacks.
 _OTHER_SIDE = 1e-8
 # A start's mean squares must exceed this share of the within-cluster covariance.
@@ -107,11 +99,15 @@ def _is_collapsible(data: MixedData) -> bool:
 
 def _climb(search: Search, data: MixedData, first: Array, thorough: bool) -> None:
     """Climb from the `first` start, and from others wherever there may be a higher maximum."""
-    search.climb(search.everything, _valid(search.objective, first[None]))
+    search.climb(search.everything, _valid(search.objective, first[None]), nudged=thorough)
     doubtful = search.lacking()
     if isinstance(data, Strata):
-        if thorough and not len(doubtful):
-            doubtful = np.flatnonzero(_slopes_conflict(data, search.best()))
+        if (
+            thorough
+            and not len(doubtful)
+            and (search.met_saddle or slopes_conflict(data, search.best().coef))
+        ):
+            doubtful = search.everything
         if len(doubtful):
             own = data.take(doubtful)
             starts = np.array([moment_estimates(own, coef) for coef in _one_sided_slopes(own)])
@@ -144,21 +140,6 @@ def exact_fit(data: MixedData) -> ComponentMaximum:
     components = expected_squares(np.linalg.pinv(data.loadings), squares)
     return ComponentMaximum(
         components, np.zeros(0), coef, np.zeros(0), np.array(-np.inf), Verdict()
-    )
-
-
-def _slopes_conflict(data: Strata, fit: ComponentMaximum) -> Array:
-    """Say whether a stratum would fit much better with slopes of its own.
-
-    The likelihood can then peak near the between-cluster and the within-cluster slopes.
-    """
-    strata = Cholesky(expected_squares(data.loadings, fit.components), strict=False)
-    parts = data.separation
-    missed = (parts.explained - parts.design @ fit.coef[..., None, :, :]) @ strata.whitener.mT
-    between = data.loadings[:, 0] > 0
-    sides = np.column_stack([between, ~between])
-    return np.asarray(
-        ((missed**2).sum(axis=(-2, -1)) @ sides > _CONFLICT * data.dof @ sides).any(axis=-1)
     )
 
 

@@ -4,16 +4,18 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..linalg import EPSILON, Array, symmetrize
-from .components import residual_scale
 from .cone import ConePoint
 from .likelihood.data import MixedData
 from .objective import Objective
 from .restriction import Restriction
+from .starts import residual_scale
 
 # The least step of the central differences, in standard errors: a relative error of 1e-9.
 _LEAST_STEP = 3e-5
 # With a reciprocal condition number below this, the information is singular but for the steps.
 _SINGULAR = 1e-7
+# With one below this, its weakest direction has fewer than six digits.
+_COARSE = 1e-3
 # The evaluations of one stack hold no more than this many entries of coefficients' covariances.
 _STACK_ENTRIES = 5_000_000
 _CONFOUNDED = "The design cannot tell the variance components apart."
@@ -37,38 +39,26 @@ class Information:
     ) -> None:
         objective = Objective(data, restricted, residual_scale(data, components))
         entries, whitened = objective.entries, objective.whiten(components)
-        self.point = point = ConePoint(objective, np.zeros(1, dtype=int), whitened[None])
+        point = ConePoint(objective, np.zeros(1, dtype=int), whitened[None])
         if not np.isfinite(point.value[0]):
             raise ValueError(_CONFOUNDED)
-        basis, errors = point.basis[0], point.errors[0]
-        changes = symmetrize(basis @ entries.symmetric(np.diag(errors)) @ basis.mT)
-        self.directions = objective.color(changes)
-
-        # The step balances truncation against rounding, which grows with the largest component.
-        step = max(_LEAST_STEP, (EPSILON * point.condition[0] * data.n_rows) ** (1 / 3))
-        size = max(_STACK_ENTRIES // (2 * point.coef_covariance.size + 1), 1)
-        slopes = []
-        for start in range(0, len(changes), size):
-            own = step * changes[start : start + size]
-            at = objective.data.evaluate(whitened + np.concatenate([own, -own]), restricted)
-            gradients = entries.gradient(np.array([-at.traces, at.traces - at.squares]), basis)
-            slopes.append(
-                (gradients[:, : len(own)] - gradients[:, len(own) :]) * errors / (2 * step)
-            )
-        self.expected, self.observed = symmetrize(np.concatenate(slopes, axis=1))
-
-        flat = self.directions.reshape(len(changes), -1)
-        held = [flat[:, np.tril(data.unidentified).ravel()].T]
+        directions = point.directions[0]
+        held = directions[:, np.tril(data.unidentified)].T
         if restriction is not None:
-            held.append(restriction.slopes(components[None], self.directions[None])[0])
-        rows = np.vstack(held)
-        lengths = np.linalg.norm(rows, axis=1)
+            held = np.vstack([held, restriction.slopes(components[None], directions[None])[0]])
+        lengths = np.linalg.norm(held, axis=1)
+        steps = np.diag(point.errors[0])
         if lengths.any():
-            free = null_space(rows[lengths > 0] / lengths[lengths > 0, None], _SINGULAR)
-            self.directions = np.tensordot(free.T, self.directions, 1)
-            self.expected, self.observed = (
-                free.T @ each @ free for each in (self.expected, self.observed)
-            )
+            steps = null_space(held[lengths > 0] / lengths[lengths > 0, None], _SINGULAR).T @ steps
+        hessians = _hessians(point, steps)
+        values, vectors = np.linalg.eigh(hessians[0])
+        if len(values) and values[0] < _COARSE * values[-1]:
+            # The differences blur the weak directions, so take them again with longer steps.
+            steps = (vectors / np.sqrt(np.maximum(values, _LEAST_STEP**2 * values[-1]))).T @ steps
+            hessians = _hessians(point, steps)
+        self.expected, self.observed = hessians
+        basis = point.basis[0]
+        self.directions = objective.color(basis @ entries.symmetric(steps) @ basis.mT)
 
     def error_directions(self, observed: bool = False) -> Array:
         """Return independent changes (m, terms, d, d) whose squares sum to the covariance.
@@ -83,3 +73,26 @@ class Information:
                     np.tensordot((vectors * np.sqrt(2 / values)).T, self.directions, 1)
                 )
         raise ValueError(_CONFOUNDED)
+
+
+def _hessians(point: ConePoint, steps: Array) -> Array:
+    """Return the expected and the observed Hessian along rows of entries in the point's bases."""
+    objective, basis, entries = point.objective, point.basis[0], point.objective.entries
+    # The length balances truncation against rounding, which grows with the largest component.
+    length = max(_LEAST_STEP, (EPSILON * point.condition[0] * objective.data.n_rows) ** (1 / 3))
+    size = max(_STACK_ENTRIES // (2 * point.coef_covariance.size + 1), 1)
+    slopes = np.zeros((2, len(steps), entries.size))
+    for start in range(0, len(steps), size):
+        changes = symmetrize(
+            basis @ entries.symmetric(length * steps[start : start + size]) @ basis.mT
+        )
+        at = objective.data.evaluate(
+            point.whitened + np.concatenate([changes, -changes]), objective.restricted
+        )
+        if not np.isfinite(at.deviance).all():
+            raise ValueError(_CONFOUNDED)
+        ahead, behind = np.split(
+            entries.gradient(np.array([-at.traces, at.traces - at.squares]), basis), 2, axis=1
+        )
+        slopes[:, start : start + size] = (ahead - behind) / (2 * length)
+    return symmetrize(slopes @ steps.T)

@@ -20,7 +20,7 @@ def center(cells: CellsT) -> tuple[CellsT, Array]:
     """Centre every column and put a column of ones first; also return the centres."""
     means = np.empty((len(cells.counts), 1 + cells.means.shape[1]))
     *patterns, height, width = cells.within.shape
-    within = np.zeros((*patterns, height + 1, width + 1))
+    within: Array = np.zeros((*patterns, height + 1, width + 1))
     means[:, 0], within[..., :-1, 1:] = 1.0, cells.within
     shifted = means[:, 1:]
     if isinstance(cells, Cells) or cells.complete:

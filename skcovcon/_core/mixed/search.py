@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import Array
+from ..linalg import Array, symmetrize
 from ..multistart import choose, highest
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
@@ -15,6 +15,10 @@ from .restriction import Restriction, SoftRestriction
 
 # A Newton step costs several evaluations here, so scoring lasts while it does well.
 _SCORING_RATE = 0.25
+# From a gap above the first to one below the second no step does well, so scoring need not.
+_FAR, _NEAR, _FAR_SCORING_RATE, _FAR_STEPS = 5.0, 1.0, 0.95, 20
+# A nudge of this many standard errors leaves a gap far above a precise tolerance at any saddle.
+_NUDGE, _PRECISE = 1e-2, 1e-7
 # The likelihood must rise inward by this many standard errors to be worth following.
 _LEAST_RISE = 1e-5
 # A climb that fails at such a condition number was heading for a singular covariance.
@@ -40,11 +44,27 @@ class ComponentMaximum(NamedTuple):
     verdict: Verdict
 
 
+def _minimize(point: ConePoint, stopping: Stopping, radius: float) -> tuple[ConePoint, Progress]:
+    """Minimise, with more patience for scoring while the maximum is far away."""
+    squared_gaps = np.vecdot(point.gradient, point.precondition(point.gradient))
+    if stopping.tol >= _NEAR or not (squared_gaps > _FAR**2).any():
+        return minimize(point, stopping, _SCORING_RATE, radius)
+    rough = stopping._replace(
+        tol=_NEAR, check_curvature=False, max_iter=min(stopping.max_iter, _FAR_STEPS)
+    )
+    point, first = minimize(point, rough, _FAR_SCORING_RATE, radius)
+    rest = stopping._replace(max_iter=stopping.max_iter - int(first.n_iter.max()))
+    point, progress = minimize(point, rest, _SCORING_RATE, radius)
+    return point, progress._replace(
+        n_iter=np.minimum(first.n_iter + progress.n_iter, stopping.max_iter)
+    )
+
+
 def ascend(
     point: ConePoint, stopping: Stopping, radius: float = np.inf
 ) -> tuple[ConePoint, Progress]:
     """Run Newton's method, again wherever it has stopped on the wrong part of the boundary."""
-    point, progress = minimize(point, stopping, _SCORING_RATE, radius)
+    point, progress = _minimize(point, stopping, radius)
     done = np.flatnonzero(progress.converged)
     if not (len(done) and point.objective.bounded.any()):
         return point, progress
@@ -103,6 +123,16 @@ def ascend_under(
     )
 
 
+def _nudged(components: Array, objective: Objective) -> Array:
+    """Stretch and turn each component a little, in a fixed generic way."""
+    entries = objective.entries
+    generic = entries.symmetric(np.sin(1.0 + np.arange(entries.size) ** 2))
+    maps = (
+        np.eye(entries.shape[-1]) + generic * (_NUDGE / np.sqrt(objective.n_levels))[:, None, None]
+    )
+    return symmetrize(maps @ components @ maps)
+
+
 class _Climbs(NamedTuple):
     """Where some climbs ended. One that ran off toward a singular matrix has infinite deviance."""
 
@@ -135,22 +165,28 @@ class Search:
         self.stack, self.everything = stack, np.arange(math.prod(stack))
         self._rounds: list[_Climbs] = []
 
-    def climb(self, problems: Array, starts: Array, radius: float = np.inf) -> None:
-        """Climb from whitened `starts` (starts, len(problems) or 1, terms, d, d)."""
+    def climb(
+        self, problems: Array, starts: Array, radius: float = np.inf, nudged: bool = False
+    ) -> None:
+        """Climb from whitened `starts` (starts, len(problems) or 1, terms, d, d).
+
+        `nudged` starts are moved off any symmetry, from where no precise climb ends on a saddle.
+        That spares the check of the curvature.
+        """
         if not len(problems):
             return
         shape = self.objective.entries.shape
         flat = np.broadcast_to(starts, (len(starts), len(problems), *shape)).reshape(-1, *shape)
-        tiled = np.tile(problems, len(starts))
+        tiled, stopping = np.tile(problems, len(starts)), self._stopping
+        if nudged and stopping.tol <= _PRECISE:
+            flat, stopping = _nudged(flat, self.objective), stopping._replace(check_curvature=False)
         with np.errstate(all="ignore"):  # A problem outside the model is only marked.
             point = ConePoint(self.objective, tiled, flat)
             if self._restriction is None:
-                (point, progress), violation = (
-                    ascend(point, self._stopping, radius),
-                    np.zeros(len(flat)),
-                )
+                point, progress = ascend(point, stopping, radius)
+                violation = np.zeros(len(flat))
             else:
-                point, progress, violation = ascend_under(point, self._restriction, self._stopping)
+                point, progress, violation = ascend_under(point, self._restriction, stopping)
             lost = ~progress.converged & (point.collapsed | ~(point.condition < _ILL_CONDITIONED))
             deviance = np.where(lost | ~np.isfinite(point.value), np.inf, point.deviance)
             fit = (*point.cleaned(), point.coef, point.coef_covariance)
@@ -159,6 +195,11 @@ class Search:
             )
         for start in range(0, len(flat), len(problems)):
             self._rounds.append(_Climbs(*(each[start : start + len(problems)] for each in climbs)))
+
+    @property
+    def met_saddle(self) -> bool:
+        """Whether a climb has left a saddle, whose other side may lead to another maximum."""
+        return any(climbs.left_saddle.any() for climbs in self._rounds)
 
     def lacking(self) -> Array:
         """Return the problems for which no climb has found a maximum."""

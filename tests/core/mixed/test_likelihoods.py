@@ -5,9 +5,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcovcon._core.mixed.information import Information
-from skcovcon._core.mixed.likelihood import chain, elimination, rows
+from skcovcon._core.mixed.likelihood import chain, elimination, records, rows
 from skcovcon._core.mixed.likelihood.entries import invert
 from skcovcon._core.mixed.likelihood.marginal import Marginal, families
+from skcovcon._core.mixed.likelihood.strata import Strata
 from skcovcon._core.mixed.likelihood.unbalanced import Unbalanced, arrange
 from skcovcon._core.mixed.prediction import Prediction
 from tests.core.mixed.dense import KINDS, make_design
@@ -136,3 +137,31 @@ def test_inversion_marks_what_is_not_definite(rng, count, order):
     assert list(np.flatnonzero(np.isinf(logs))) == [1]
     assert_allclose(inverses[::2], np.linalg.inv(matrices[::2]), rtol=1e-8, atol=1e-12)
     assert_allclose(logs[::2], np.linalg.slogdet(matrices[::2])[1])
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+@pytest.mark.parametrize("kind", ["slopes", "nested_slopes", "related_slopes"])
+def test_compressed_rows_have_the_same_likelihood(monkeypatch, rng, kind, gaps):
+    monkeypatch.setattr(records, "_WORTH_COMPRESSING", 0)
+    dense = make_design(kind, gaps)
+    components = dense.random_components(rng)
+    data = Unbalanced(dense.records(), 3)
+    for whole in (data, data.draw(rng, components, 2)):
+        compressed = Unbalanced(whole.records.compressed(3), 3)
+        assert len(compressed.records.counts) <= len(whole.records.counts)
+        for ours, theirs in zip(
+            compressed.evaluate(components, True)[:5],
+            whole.evaluate(components, True),
+            strict=False,
+        ):
+            assert_allclose(ours, theirs, rtol=1e-7, atol=1e-7)
+
+
+def test_information_when_mean_squares_differ_by_a_factor_of_a_million():
+    loadings, dof = np.array([[0.0, 1.0], [2.0, 1.0]]), np.array([9.0, 7.0])
+    components = np.array([[[(1e-6 - 1) / 2]], [[1.0]]])
+    changes = Information(
+        Strata(loadings, dof, np.ones((2, 1, 1)), 0), components, True
+    ).error_directions()
+    errors = np.linalg.norm(changes[:, :, 0, 0] @ loadings.T, axis=0)
+    assert_allclose(errors, np.sqrt(2 / dof) * [1, 1e-6], rtol=1e-4)

@@ -16,6 +16,7 @@ from ...equations import dense
 from ...linalg import Array
 from ...outcome import MAX_ENTRIES, check_size
 from .entries import invert
+from .records import shared_columns
 from .rows import SMALL_MATRIX, Design, incidence, multiply
 
 ADVICE = "Use fewer responses, or drop or coarsen a term that is crossed with the largest."
@@ -130,7 +131,7 @@ class Part:
     def _link(
         self, chain: list[int], codes: list[Array], weights: list[Array], n_patterns: int
     ) -> None:
-        covariates, self.positions = _shared_columns(weights, len(self.rows))
+        covariates, self.positions = shared_columns(weights, len(self.rows))
         finest = codes[0] if chain else np.zeros(len(self.rows), dtype=int)
         n_levels, q = int(finest.max()) + 1, covariates.shape[1]
         self.order = q * self.p
@@ -216,25 +217,6 @@ class Part:
         return product(
             precisions if precisions.shape[1] == 1 else precisions[:, self.pattern], columns
         )
-
-
-def _shared_columns(weights: list[Array], n_rows: int) -> tuple[Array, list[Array]]:
-    """Return the distinct columns of some matrices, and where those of each one stand."""
-    distinct: list[Array] = []
-    positions = []
-    for matrix in weights:
-        found = []
-        for column in matrix.T:
-            same = (
-                at
-                for at, each in enumerate(distinct)
-                if at not in found and np.array_equal(each, column)
-            )
-            found.append(next(same, len(distinct)))
-            if found[-1] == len(distinct):
-                distinct.append(column)
-        positions.append(np.array(found))
-    return np.column_stack(distinct or [np.zeros(n_rows)]), positions
 
 
 def _gram(blocks: list[Any]) -> Array:

@@ -71,6 +71,10 @@ class MixedData(Protocol):
         """Whether every row has every response."""
 
     @property
+    def plain(self) -> bool:
+        """Whether there are no gaps, slopes or relationships."""
+
+    @property
     def related(self) -> Array:
         """Which terms have a relationship matrix, the residual included as False."""
 
@@ -81,6 +85,14 @@ class MixedData(Protocol):
     @property
     def largest_levels(self) -> Array:
         """For each term, about the number of rows in its largest level."""
+
+    @property
+    def mean_relationships(self) -> Array:
+        """The mean variance that a unit component gives a row, for related terms; else 0."""
+
+    @property
+    def smallest_levels(self) -> Array:
+        """For each term, about the number of rows in its smallest level."""
 
     @property
     def loadings(self) -> Array:
@@ -197,6 +209,12 @@ def split_columns(rows: Array, n_fixed: int, count: int) -> Array:
     responses = np.moveaxis(rows[..., n_fixed:].reshape(*rows.shape[:-1], count, -1), -2, 0)
     predictors = np.broadcast_to(rows[..., :n_fixed], (*responses.shape[:-1], n_fixed))
     return np.concatenate([predictors, responses], axis=-1)
+
+
+def side_by_side(rows: Array, n_fixed: int) -> Array:
+    """Undo `split_columns`."""
+    responses = np.moveaxis(rows[..., n_fixed:], 0, -2).reshape(*rows.shape[1:-1], -1)
+    return np.concatenate([rows[0, ..., :n_fixed], responses], axis=-1)
 
 
 def split_roots(roots: Array, n_fixed: int, count: int) -> Array:

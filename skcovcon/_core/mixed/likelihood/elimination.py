@@ -210,7 +210,7 @@ class Solution:
             normal, log_determinant = invert(coef_covariance)
             deviance += log_determinant
             inverse = inverse - inverse[:, :, fixed] @ normal @ inverse[:, fixed]
-        covariance, gaps = self._covariance(inverse), not design.records.complete
+        covariance, gaps = self._covariance(inverse), not design.complete
         traces, squares = np.zeros((2, *self._components.shape))
         for term, scores in self._scores.items():
             own = (slice(None), term, slice(orders[term]), slice(orders[term]))
@@ -304,7 +304,7 @@ class Solution:
 
     def _residual_traces(self, traces: Array, fitted_variance: Array, restricted: bool) -> Array:
         design, precisions = self._equations.design, self._precisions
-        if not design.records.complete:
+        if not design.complete:
             sizes = design.pattern_sizes[:, None, None]
             return np.asarray(
                 (sizes * precisions - precisions @ fitted_variance @ precisions).sum(axis=1)

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ...linalg import Array, Cholesky, diagonal
+from ...linalg import Array, diagonal, invert_lower
 
 # Sweeping costs a few array operations for each pivot, and LAPACK a call for each matrix.
 _SWEPT_ORDER, _SWEPT_COUNT = 6, 40
@@ -84,13 +84,17 @@ def invert(matrices: Array, signs: Array | None = None) -> tuple[Array, Array]:
     order = matrices.shape[-1]
     if order > _LARGE_ORDER:
         return _invert_each(matrices, signs)
-    few = order > 1 and matrices.size < _SWEPT_COUNT * order**2
-    if signs is None and (few or order > _SWEPT_ORDER):
+    if order == 1:
+        sizes = matrices[..., 0, 0] if signs is None else matrices[..., 0, 0] * signs[..., 0]
+        if sizes.min() > 0:
+            return 1 / matrices, np.log(sizes)
+    elif signs is None and (order > _SWEPT_ORDER or matrices.size < _SWEPT_COUNT * order**2):
         try:
-            cholesky = Cholesky(matrices)
+            lower = np.linalg.cholesky(matrices)
         except np.linalg.LinAlgError:
             return _sweep(matrices, signs)
-        return cholesky.precision, cholesky.log_determinant
+        whitener = invert_lower(lower)
+        return whitener.mT @ whitener, 2 * np.log(diagonal(lower)).sum(axis=-1)
     return _sweep(matrices, signs)
 
 

@@ -1,12 +1,14 @@
 """How the random terms of a design relate: nesting, balance and expected mean squares."""
 
 from functools import cached_property
-from itertools import combinations
 
 import numpy as np
 
 from ...linalg import Array
-from ...reduction import combine_codes, level_sums
+from ...reduction import level_sums
+
+# One misplaced row among a billion moves a mean of unit values by more than this.
+_EXACT = 1e-11
 
 
 class Layout:
@@ -18,18 +20,16 @@ class Layout:
         self.terms = range(codes.shape[1])
         self.sizes = [np.bincount(column, counts) for column in codes.T]
         # nested[s, t]: each level of s lies within one level of t.
-        self.nested = np.zeros((len(self.terms),) * 2, dtype=bool)
+        self.nested = np.eye(len(self.terms), dtype=bool)
         for fine in self.terms:
-            for coarse in self.terms:
-                parents = self.parents(fine, coarse)[codes[:, fine]]
-                self.nested[fine, coarse] = np.array_equal(parents, codes[:, coarse])
+            coarser = np.flatnonzero(self.n_levels <= self.n_levels[fine])
+            others = codes[:, coarser[coarser != fine]]
+            parents = np.zeros((self.n_levels[fine], others.shape[1]), dtype=codes.dtype)
+            parents[codes[:, fine]] = others
+            self.nested[fine, coarser[coarser != fine]] = (parents[codes[:, fine]] == others).all(
+                axis=0
+            )
         self.coarse_to_fine = np.argsort(self.n_levels, kind="stable")
-
-    def parents(self, fine: int, coarse: int) -> Array:
-        """Return a level of `coarse` that each level of `fine` meets."""
-        parents = np.zeros(self.n_levels[fine], dtype=int)
-        parents[self.codes[:, fine]] = self.codes[:, coarse]
-        return parents
 
     @cached_property
     def loadings(self) -> Array:
@@ -47,16 +47,38 @@ class Layout:
         return np.append(dof, [self.counts.sum() - 1 - dof.sum(), 1.0])
 
     @cached_property
+    def unevenness(self) -> Array:
+        """The coefficient of variation of each term's level sizes."""
+        return np.array([sizes.std() / sizes.mean() for sizes in self.sizes])
+
+    @cached_property
     def balanced(self) -> bool:
         """Whether the table is exact: equal sizes, and terms that cross completely."""
         if any(np.ptp(sizes) > 0 for sizes in self.sizes):
             return False
-        for first, second in combinations(self.terms, 2):
-            shared = self.n_levels[self.nested[first] & self.nested[second]].max(initial=1)
-            pairs = np.bincount(combine_codes(self.codes[:, [first, second]])[0], self.counts)
-            if len(pairs) * shared != self.n_levels[first] * self.n_levels[second] or np.ptp(pairs):
+        if (self.nested | self.nested.T).all():
+            return True
+        # Two terms cross completely if averaging over both is averaging over what they share.
+        generic = np.random.default_rng(0).random((len(self.counts), 1))
+        grand = np.full_like(generic, self.counts @ generic / self.counts.sum())
+        averages = np.hstack([*(self._averages(term, generic) for term in self.terms), grand])
+        for term in self.terms:
+            common = np.where(self.nested[term] & self.nested[:term], self.n_levels, 0)
+            shared = np.where(common.any(axis=1), common.argmax(axis=1), -1)
+            if (
+                term
+                and np.abs(self._averages(term, averages[:, :term]) - averages[:, shared]).max()
+                > _EXACT
+            ):
                 return False
         return True
+
+    def _averages(self, term: int, values: Array) -> Array:
+        """Replace the cells' values by their means at the levels of a term."""
+        codes, sizes = self.codes[:, term], self.sizes[term]
+        return np.asarray(level_sums(codes, values, self.counts, len(sizes)) / sizes[:, None])[
+            codes
+        ]
 
     def sweep(self, means: Array) -> list[Array]:
         """Split cell means into rows for each stratum of the table, coarse terms first."""

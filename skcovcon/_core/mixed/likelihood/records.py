@@ -6,9 +6,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from ...linalg import RANK_TOLERANCE, Array
-from ...reduction import Cells, combine_codes
-from .data import stacked_root
+from ...linalg import RANK_TOLERANCE, Array, diagonal, triangular_root
+from ...reduction import Cells, combine_codes, level_sums
+from .data import side_by_side, split_columns, split_roots, stacked_root
+
+# Compressing costs a few evaluations, so it must at least halve the cells.
+_WORTH_COMPRESSING = 2
 
 
 class Records(NamedTuple):
@@ -131,6 +134,54 @@ class Records(NamedTuple):
         by_effect = own.reshape(*own.shape[:-1], covariates.shape[1], -1)
         return np.asarray(np.einsum("...cqp,cq->...cp", by_effect, covariates))
 
+    def compressed(self, n_fixed: int) -> Self:
+        """Rotate the cells that share their levels and gaps onto as few as they have covariates.
+
+        What the covariates leave joins the scatter within. The likelihood is the same.
+        """
+        groups, examples = combine_codes(np.column_stack([self.codes, self.pattern]))
+        n_cells, ones = len(groups), np.ones((len(groups), 1))
+        covariates, positions = shared_columns(
+            [ones if each is None else each for each in self.covariates], n_cells
+        )
+        q, stack = covariates.shape[1], self.means.shape[:-2]
+        if n_cells < _WORTH_COMPRESSING * q * len(examples):
+            return self
+        means, within = (
+            side_by_side(each, n_fixed) if stack else each for each in (self.means, self.within)
+        )
+        rest = np.hstack([covariates, means]) * np.sqrt(self.counts)[:, None]
+        floors = RANK_TOLERANCE**2 * level_sums(groups, rest[:, :q] ** 2, ones[:, 0], len(examples))
+        rotated = np.zeros((len(examples), q, rest.shape[1]))
+        for column in range(q):  # Gram-Schmidt, in all the groups at once.
+            sums = level_sums(groups, rest, rest[:, column], len(examples))
+            live = sums[:, column] > floors[:, column]
+            squares = np.where(live, sums[:, column], np.inf)[:, None]
+            rotated[:, column] = sums / np.sqrt(squares)
+            rest -= rest[:, [column]] * (sums / squares)[groups]
+        group, slot = np.nonzero(diagonal(rotated[..., :q]))
+        counts = (
+            np.bincount(groups, self.counts)
+            / np.maximum(np.bincount(group, minlength=len(examples)), 1)
+        )[group]
+        if np.bincount(group, minlength=len(examples)).min() == 0:  # Covariates that are all zero.
+            return self
+        rows = rotated[group, slot] / np.sqrt(counts)[:, None]
+        roots = np.array(
+            [
+                triangular_root(np.vstack([root, rest[self.pattern == at, q:]]))
+                for at, root in enumerate(within)
+            ]
+        )
+        return self._replace(
+            codes=self.codes[examples[group]],
+            counts=counts,
+            means=split_columns(rows[:, q:], n_fixed, *stack) if stack else rows[:, q:],
+            within=split_roots(roots, n_fixed, *stack) if stack else roots,
+            pattern=self.pattern[examples[group]],
+            covariates=tuple(rows[:, at] for at in positions),
+        )
+
     def keeping(self, effects: Array) -> Self:
         """Keep the marked (terms, q) effects. Cells that only the others told apart stay apart."""
         terms = np.flatnonzero(effects[: len(self.covariates)].any(axis=1))
@@ -153,3 +204,22 @@ def pivoted_factor(matrix: Array) -> Array:
     factor = np.empty((len(matrix), rank))
     factor[pivots - 1] = np.tril(packed[:, :rank])
     return factor
+
+
+def shared_columns(matrices: list[Array], n_rows: int) -> tuple[Array, list[Array]]:
+    """Return the distinct columns of some matrices, and where those of each one stand."""
+    distinct: list[Array] = []
+    positions = []
+    for matrix in matrices:
+        found = []
+        for column in matrix.T:
+            same = (
+                at
+                for at, each in enumerate(distinct)
+                if at not in found and np.array_equal(each, column)
+            )
+            found.append(next(same, len(distinct)))
+            if found[-1] == len(distinct):
+                distinct.append(column)
+        positions.append(np.array(found))
+    return np.column_stack(distinct or [np.zeros(n_rows)]), positions

@@ -37,6 +37,7 @@ class Design:
         self.p, self.n_cells = records.observed.shape[1], len(records.counts)
         self.entries: Entries = entries_of((*(q * self.p for q in records.n_effects), self.p))
         self.n_levels: Array = records.codes.max(axis=0, initial=0) + 1
+        self.complete = records.complete
         self.predictors = weighted_rows(self.records, slice(n_fixed))
         within_dof, height = records.within_dof, records.within.shape[-2]
         replicated = np.repeat(np.flatnonzero(within_dof > 0), height)
@@ -94,6 +95,9 @@ class Design:
 
     def residual_precisions(self, residual: Array) -> tuple[Array, Array]:
         """Return each pattern's precision, zero at its gaps, and the rows' log determinant."""
+        if self.complete:
+            precisions, logs = invert(residual[:, None])
+            return precisions, logs @ self.pattern_sizes
         seen = self.observed[:, :, None] & self.observed[:, None, :]
         precisions, logs = invert(np.where(seen, residual[:, None], np.eye(self.p)))
         return precisions * seen, logs @ self.pattern_sizes
@@ -120,6 +124,8 @@ def multiply(matrix: Any, values: Any) -> Any:
     if not sparse.issparse(matrix) or values.ndim == 2:
         return matrix @ values
     n, rows, columns = values.shape
+    if n == 1:
+        return (matrix @ values[0])[None]
     product = matrix @ values.swapaxes(0, 1).reshape(rows, n * columns)
     return product.reshape(len(product), n, columns).swapaxes(0, 1)
 

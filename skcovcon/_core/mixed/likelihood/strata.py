@@ -128,6 +128,7 @@ class Strata:
     ) -> None:
         self.loadings, self.dof, self.roots, self.n_fixed = loadings, dof, roots, n_fixed
         self.related = np.zeros(loadings.shape[1], dtype=bool) if related is None else related
+        self.plain = not self.related.any()
         self.n_rows, self.n_responses = float(dof.sum()), roots.shape[-1] - n_fixed
         self.entries = entries_of((self.n_responses,) * loadings.shape[1])
         self.stack, self.unidentified = roots.shape[:-3], np.zeros(self.entries.shape, dtype=bool)
@@ -205,9 +206,19 @@ class Strata:
         return int(len(self.dof) * self.roots.shape[-1] ** 2 + self.entries.size**2)
 
     @property
+    def mean_relationships(self) -> Array:
+        """The mean variance that a unit component gives a row, for related terms; else 0."""
+        return np.where(self.related, self.dof @ self.loadings / self.n_rows, 0.0)
+
+    @property
     def largest_levels(self) -> Array:
         """For each term, about the number of rows in its largest level."""
         return np.asarray(self.loadings.max(axis=0))
+
+    @property
+    def smallest_levels(self) -> Array:
+        """For each term, about the number of rows in its smallest level."""
+        return np.asarray(self.loadings.min(axis=0, where=self.loadings > 0, initial=np.inf))
 
     def n_values(self, restricted: bool) -> Array:
         """Count each response's values, less its coefficients if `restricted`."""

@@ -10,14 +10,14 @@ import numpy as np
 from ...linalg import RANK_TOLERANCE, Array, square_root, triangular_root
 from ...outcome import MAX_ORDER
 from ...reduction import Cells, reduce_cells
-from .data import Evaluation, MixedData, split_columns, split_roots
+from .data import Evaluation, MixedData, expected_squares, side_by_side, split_columns, split_roots
 from .elimination import Elimination
-from .entries import entries_of
+from .entries import entries_of, invert
 from .layout import Layout
 from .marginal import Marginal, families
 from .records import Records, pivoted_factor
 from .rows import Design, weighted_rows
-from .strata import Strata, redraw, separate
+from .strata import Strata, redraw, separate, table_information
 
 # A stack is evaluated in pieces with about this many working values, which stay in the cache.
 _STACK_VALUES = 400_000
@@ -25,6 +25,9 @@ _STACK_VALUES = 400_000
 _SPECTRAL_VALUES = 20_000_000
 # The sweeps of an unbalanced crossing stop when one removes less than this share of the scatter.
 _SWEEP_GAIN, _MAX_SWEEPS = 0.1, 20
+# The average information costs an evaluation for about every ten entries, and errs more with
+# more responses. The table's is free, and good while the levels' sizes vary less than this.
+_MANY_ENTRIES, _NEARLY_EVEN = 40, 0.5
 
 
 def arrange(cells: Cells | Records, n_fixed: int) -> MixedData:
@@ -59,7 +62,7 @@ def reduced(records: Records, n_fixed: int) -> MixedData:
             Records.join([(records.observed[0], cells)], None, records.relationships), n_fixed
         )
     # Side by side, the problems are reduced at once.
-    means, within = _side_by_side(means, n_fixed), _side_by_side(within, n_fixed)
+    means, within = side_by_side(means, n_fixed), side_by_side(within, n_fixed)
     wide = records._replace(
         means=means, within=within[None], observed=np.tile(records.observed, stack)
     )
@@ -113,7 +116,8 @@ class Unbalanced:
         self.records, self.n_fixed, self._solver = records, n_fixed, solver
         self.layout = layout or Layout(records.codes, records.counts)
         self.n_rows, self.n_responses = float(records.counts.sum()), records.observed.shape[1]
-        self.stack, self.complete = records.means.shape[:-2], records.complete
+        self.stack = records.means.shape[:-2]
+        self.complete, self.plain = records.complete, records.plain
         self.entries = entries_of(tuple(q * self.n_responses for q in (*records.n_effects, 1)))
         self.related = np.array([each is not None for each in (*records.relationships, None)])
         self.loadings: Array = self.layout.loadings[:-1]
@@ -146,9 +150,20 @@ class Unbalanced:
         return int(len(self.records.counts) * self.records.means.shape[-1] + self.entries.size**2)
 
     @property
+    def mean_relationships(self) -> Array:
+        """The mean variance that a unit component gives a row, for related terms; else 0."""
+        relationships = (*self.records.relationships, None)
+        return np.array([0.0 if each is None else each.diagonal().mean() for each in relationships])
+
+    @property
     def largest_levels(self) -> Array:
         """For each term, the number of rows in its largest level."""
         return np.array([*(sizes.max() for sizes in self.layout.sizes), 1.0])
+
+    @property
+    def smallest_levels(self) -> Array:
+        """For each term, the number of rows in its smallest level."""
+        return np.array([*(sizes.min() for sizes in self.layout.sizes), 1.0])
 
     @cached_property
     def responses(self) -> Array:
@@ -203,7 +218,7 @@ class Unbalanced:
 
     def scatter(self) -> Array:
         """Return the responses' scatter in each stratum of the approximate table."""
-        layout, p = self.layout, self.n_responses
+        layout, p = self.layout, self.records.means.shape[-1] - self.n_fixed
         means = np.moveaxis(self.records.means[..., self.n_fixed :], -2, 0)
         rows = layout.sweep(means.reshape(len(means), -1))[:-1]
         if not (layout.nested | layout.nested.T).all():
@@ -222,7 +237,7 @@ class Unbalanced:
     def pure_error(self) -> tuple[Array, float] | None:
         """Return the scatter within cells and its dof, if the cells are a term's levels."""
         n_cells = len(self.records.counts)
-        if not self.records.plain or self.layout.n_levels.max() < n_cells:
+        if not self.plain or self.layout.n_levels.max() < n_cells:
             return None
         within = separate(self.records.within, self.n_fixed)
         return within.residual[0], self.n_rows - n_cells - float(within.ranks[0])
@@ -232,7 +247,10 @@ class Unbalanced:
         return type(self)(self.records.transformed(matrix), n_fixed, self.layout)
 
     def standardized(self) -> tuple[Self, Array]:
-        """Make the slopes' covariates orthonormal; give the map from new effects to old."""
+        """Make the slopes' covariates orthonormal; give the map from new effects to old.
+
+        The result may have fewer rows, and serves only to `evaluate`.
+        """
         records, size = self.records, max(self.records.n_effects, default=1)
         maps, covariates = (
             np.tile(np.eye(size), (len(self.related), 1, 1)),
@@ -243,16 +261,14 @@ class Unbalanced:
         for term, own in enumerate(records.covariates):
             if own is not None:
                 root = triangular_root(np.sqrt(records.counts / self.n_rows)[:, None] * own)
-                # Rounded, so that a column which two terms share stays the same in both.
                 maps[term, : len(root), : len(root)] = mapped = np.linalg.inv(
                     root * np.sign(root.diagonal())[:, None]
                 )
                 if (own[:, 0] == 1).all():
                     maps[term, 0, 0] = mapped[0, 0] = 1.0
                 covariates[term] = own @ mapped
-        return type(self)(
-            records._replace(covariates=tuple(covariates)), self.n_fixed, self.layout
-        ), maps
+        records = records._replace(covariates=tuple(covariates)).compressed(self.n_fixed)
+        return type(self)(records, self.n_fixed, self.layout), maps
 
     def take(self, problems: Array | int) -> Self:
         """Keep some problems of the stack. Data without one serve every problem."""
@@ -299,10 +315,21 @@ class Unbalanced:
         means = np.concatenate([predictors, responses], axis=-1)
         return type(self)(records.with_columns(means, within), r, self.layout)
 
+    @cached_property
+    def _table_serves(self) -> bool:
+        """Whether the table's expected information is the better guide, for what it costs."""
+        if not self.plain or self.n_responses == 1 or self.layout.dof[:-1].min() < 1:
+            return False
+        return self.entries.size > _MANY_ENTRIES or self.layout.unevenness.max() < _NEARLY_EVEN
+
     def evaluate(
         self, components: Array, restricted: bool, basis: Array | None = None
     ) -> Evaluation:
-        """Return the deviance and its derivatives, with the average information."""
+        """Return the deviance and its derivatives, with the average or the table's information."""
+        if basis is not None and self._table_serves:
+            precision = invert(expected_squares(self.loadings, components))[0]
+            information = table_information(self.entries, self.loadings, self.dof, precision, basis)
+            return self.evaluate(components, restricted)._replace(information=information)
         stack = components.shape[:-3] or self.stack
         n, shape = math.prod(stack), self.entries.shape
         components = np.broadcast_to(components, (*stack, *shape)).reshape(n, *shape)
@@ -319,9 +346,3 @@ class Unbalanced:
         ]
         fields = pieces[0] if len(pieces) == 1 else map(np.concatenate, zip(*pieces, strict=True))
         return Evaluation(*(each.reshape((*stack, *each.shape[1:])) for each in fields))
-
-
-def _side_by_side(rows: Array, n_fixed: int) -> Array:
-    """Undo `split_columns`."""
-    responses = rows[..., n_fixed:].swapaxes(0, 1).reshape(rows.shape[1], -1)
-    return np.hstack([rows[0, :, :n_fixed], responses])
