@@ -11,6 +11,7 @@ from ._covariance.proportional import ProportionalCovariance
 from ._covariance.shrinkage import StructuredShrinkage
 from ._inference.result import TestResult
 from ._inference.summary import Summary
+from ._input.designs.pedigree import Pedigree
 from ._input.moments import Moments
 from ._regression.components import LownerOrderedREML
 from ._regression.exchangeable import ExchangeableGLM
@@ -24,6 +25,7 @@ __all__ = [
     "Moments",
     "MultiGroupCovariance",
     "OrderedCovariance",
+    "Pedigree",
     "ProportionalCovariance",
     "StructuredDiscriminantAnalysis",
     "StructuredShrinkage",

@@ -11,6 +11,11 @@ from typing import Any, get_args, get_origin
 
 import numpy as np
 
+from ._core.mixed.likelihood.records import Records
+from ._core.reduction import Cells
+from ._input.designs.clusters import ClusterColumns
+from ._input.designs.design import Design
+from ._input.designs.terms import RandomTerms
 from ._input.predictors.learning import main_effect_coding
 
 # The layout of a fit in a pickle. A change needs a new entry in `_MIGRATIONS`.
@@ -132,12 +137,14 @@ def _covariance_from_format_1(
 def _exchangeable_from_format_1(
     state: dict[str, Any], attributes: dict[str, Any]
 ) -> tuple[dict[str, Any], Any]:
-    layout = ("position", "responses", "flat", "sizes", "centers", "strata")
+    layout = ("flat", "sizes", "centers", "strata")
     data = {key: state[key] for key in layout}
     data |= {key: state["fingerprint"][key] for key in ("n_rows", "scatter")}
     labels = attributes["_labels"] or [f"x{each}" for each in range(attributes["n_features_in_"])]
     predictors = [label for position, label in enumerate(labels) if position != state["position"]]
-    data["columns"], attributes["coef_names_"] = list(labels), np.fromiter(predictors, object)
+    responses = list(state["responses"] or range(state["q"]))
+    data["layout"] = ClusterColumns(list(labels), state["position"], responses, "raise")
+    attributes["coef_names_"] = np.fromiter(predictors, object)
     data["coding"] = main_effect_coding(
         dict.fromkeys(predictors), state["centers"], intercept=state["intercept"]
     )
@@ -158,10 +165,16 @@ def _components_from_format_1(
             for name in formula["fixed"]
         }
         data["centers"] = state["centers"]
-        data["design"] = {key: state[key] for key in ("cells", "levels", "members")} | {
-            "coding": main_effect_coding(fixed, state["centers"], argument="y"),
-            "random": {key: formula[key] for key in ("columns", "terms")},
-        }
+        data["design"] = Design(
+            Records.of(Cells(**state["cells"]), 1 + len(attributes["coef_names_"])),
+            main_effect_coding(fixed, state["centers"], argument="y"),
+            RandomTerms(formula["columns"], formula["terms"]),
+            state["levels"],
+            state["members"],
+            slopes={},
+            relations={},
+            missing="raise",
+        )
     fit = {
         "data": data,
         "components": np.array(list(attributes["variance_components_"].values())),

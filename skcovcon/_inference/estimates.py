@@ -1,6 +1,6 @@
 """Fitted arrays with the labels of their axes."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,10 +28,27 @@ class Estimates(NamedTuple):
     estimated: bool = True  # False for the zeros that stand in for an unknown mean.
     # What the flattened values are: functions of the point, or rows of the coefficient table.
     source: Quantities | Array | None = None
+    # For a stack of matrices with labels of their own: where each one's are, among them all.
+    places: Sequence[Array] | None = None
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return tuple(len(axis) for axis in self.axes)
+
+    def filled(self, matrices: Iterable[Array], elsewhere: Any) -> Array:
+        """Return one matrix for each item of the stack, in its `places`."""
+        if self.places is None:
+            return np.array(list(matrices))
+        stack = np.full(self._shape, elsewhere)
+        for layer, at, matrix in zip(stack, self.places, matrices, strict=True):
+            layer[np.ix_(at, at)] = matrix
+        return stack
+
+    @property
+    def _present(self) -> Array:
+        if self.places is None:
+            return np.ones(self._shape, dtype=bool)
+        return self.filled([np.array(True)] * len(self.places), False)
 
     def to_frame(self, name: str) -> pd.DataFrame:
         """Return the array as a frame, whose rows are all axes but the last."""
@@ -39,12 +56,16 @@ class Estimates(NamedTuple):
         if values.ndim == 1:
             return pd.DataFrame({name: values}, index=self.axes[0])
         index = pd.MultiIndex.from_product(self.axes[:-1]) if values.ndim > 2 else self.axes[0]
-        return pd.DataFrame(values.reshape(len(index), len(self.axes[-1])), index, self.axes[-1])
+        shape = len(index), len(self.axes[-1])
+        frame = pd.DataFrame(values.reshape(shape), index, self.axes[-1])
+        if self._present.all():
+            return frame
+        return frame.where(self._present.reshape(shape)).dropna(how="all")
 
     @property
     def distinct(self) -> Array:
         """The flat positions of the entries, less those that symmetry repeats."""
-        shown = np.ones(self._shape, dtype=bool)
+        shown = self._present
         return np.flatnonzero(np.triu(shown) if self.symmetric else shown)
 
     @property

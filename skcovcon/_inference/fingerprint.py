@@ -6,7 +6,9 @@ import numpy as np
 
 from .._core.gaussian import Sample
 from .._core.linalg import EPSILON, Array, outer, standard_deviations
+from .._core.mixed.likelihood.records import Records
 from .._core.mixed.regression import Regression
+from .._core.reduction import level_sums
 
 OTHER_ROWS = "These rows, or their labels, are not the data that the estimator was fitted to."
 # Sums of the same rows in another order, or in parts, agree to far more digits than this.
@@ -26,6 +28,24 @@ def same_statistics(first: tuple[Any, Array, Array], second: tuple[Any, Array, A
         and (np.abs(means - second[1]) <= tolerance * units).all()
         and (np.abs(scatter - second[2]) <= tolerance * outer(lengths)).all()
     )
+
+
+def design_statistics(cells: Records, centers: Array) -> tuple[float, Array, Array]:
+    """Return the size, the `centers`, and the scatter in all and between each term's levels.
+
+    They depend neither on the levels' labels nor on how far the rows were reduced.
+    """
+    root, means = cells.root()[:, -len(centers) :], cells.means[:, -len(centers) :]
+    scatter = [root.T @ root]
+    for codes, covariates, related in zip(
+        cells.codes.T, cells.covariates, cells.relationships, strict=True
+    ):
+        for covariate in np.ones((1, len(codes))) if covariates is None else covariates.T:
+            sizes = np.bincount(codes, cells.counts * covariate**2)
+            totals = level_sums(codes, means, cells.counts * covariate, len(sizes))
+            totals /= np.sqrt(np.where(sizes > 0, sizes, 1.0))[:, None]
+            scatter.append(totals.T @ (totals if related is None else related @ totals))
+    return cells.counts.sum(), centers, np.array(scatter)
 
 
 class Fingerprint(NamedTuple):

@@ -93,3 +93,25 @@ def warn_if_collinear(regression: Regression[Any], names: Sequence[Any], what: s
             f"{marked_columns(names, redundant)}{cause}. The coefficients are the solution of "
             "minimum norm, and degrees of freedom follow the rank."
         )
+
+
+def warn_of_gaps(regression: Regression[Any], terms: Sequence[str], columns: Sequence[Any]) -> None:
+    """Say which covariances and coefficients the missing responses leave without any data."""
+    p = regression.n_responses
+    for term, marks in zip(terms, regression.data.unidentified, strict=True):
+        if len(pairs := np.argwhere(np.triu(marks[:p, :p]))):
+            first, second = (quote(columns[each]) for each in pairs[0])
+            others = f" (and {len(pairs) - 1} more pairs)" if len(pairs) > 1 else ""
+            where = "on the same row" if term == terms[-1] else "at the same or related levels"
+            warn(
+                f"The responses {first} and {second}{others} are never measured {where}, so they "
+                f"have no {term} covariance to estimate. It is set so that their partial "
+                "covariance is zero, and counts as no parameter."
+            )
+    if len(regression.blind_directions):
+        affected = marked_columns(columns, np.abs(regression.blind_directions).sum(axis=(0, 1)) > 0)
+        warn(
+            f"The predictors are collinear or constant in the rows that have the {affected}, as "
+            "when a level has no value of it. Those coefficients are not unique, and degrees of "
+            "freedom follow the rank."
+        )

@@ -37,26 +37,7 @@ def read_covariance(matrix: Any, subject: str, semidefinite: bool = True) -> tup
     values = as_numbers(in_order(table, names, subject), subject)
     if values.shape[0] != values.shape[1]:
         raise ValueError(f"{subject} must be a square matrix, but has shape {values.shape}.")
-    labels = range(len(values)) if names is None else names
-
-    def entry(flags: Array) -> str:
-        row, column = np.argwhere(flags)[0]
-        return f"({quote(labels[row])}, {quote(labels[column])})"
-
-    values = np.where(np.isnan(values), values.T, values)
-    if not np.isfinite(values).all():
-        raise ValueError(
-            f"{subject} has NaN or inf at {entry(~np.isfinite(values))}. Give every entry of "
-            "at least one triangle."
-        )
-    units = outer(standard_deviations(np.abs(values)))
-    lopsided = np.abs(values - values.T) > ASYMMETRY * np.maximum(units, np.abs(values))
-    if lopsided.any():
-        raise ValueError(
-            f"{subject} is not symmetric at {entry(lopsided)}. Correct it, or give one triangle "
-            "and leave the other NaN."
-        )
-    values = symmetrize(values)
+    values = symmetric_matrix(values, range(len(values)) if names is None else names, subject)
     if semidefinite:
         eigenvalues = np.linalg.eigvalsh(correlation(values))
         hollow = (values.diagonal() <= 0) & values.any(axis=0)
@@ -67,6 +48,33 @@ def read_covariance(matrix: Any, subject: str, semidefinite: bool = True) -> tup
                 "that is too coarse."
             )
     return values, names
+
+
+def symmetric_matrix(values: Array, labels: Any, subject: str, rounding: float = 0.0) -> Array:
+    """Return a symmetric copy of a square matrix, in which one triangle may be NaN."""
+
+    def entry(flags: Array) -> str:
+        row, column = np.argwhere(flags)[0]
+        return f"({quote(labels[row])}, {quote(labels[column])})"
+
+    if not np.isfinite(values).all():
+        values = np.where(np.isnan(values), values.T, values)
+        if not np.isfinite(values).all():
+            raise ValueError(
+                f"{subject} has NaN or inf at {entry(~np.isfinite(values))}. Give every entry of "
+                "at least one triangle."
+            )
+    mirrored = values.T.copy()
+    if np.array_equal(values, mirrored):
+        return mirrored
+    units = np.maximum(outer(standard_deviations(np.abs(values))), np.abs(values))
+    lopsided = np.abs(values - mirrored) > ASYMMETRY * units + rounding
+    if lopsided.any():
+        raise ValueError(
+            f"{subject} is not symmetric at {entry(lopsided)}. Correct it, or give one triangle "
+            "and leave the other NaN."
+        )
+    return symmetrize(values)
 
 
 def read_covariances(matrices: Mapping[str, Any], semidefinite: bool = True) -> tuple[Array, Names]:

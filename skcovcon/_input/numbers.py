@@ -13,6 +13,7 @@ from .alerts import marked_columns, quote
 from .table import Column, Table, column_labels, companion_column, plain_column
 
 DROP_OR_IMPUTE = "Drop or impute those rows."
+USE_GAPS = "Pass missing='ml' to use the likelihood of the observed values, or drop those rows."
 
 # Up to this many values, converting a frame to see its type costs less than asking its columns.
 _SMALL = 10_000

@@ -6,18 +6,22 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from sklearn.utils import Tags
 
 from .._base import all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
+from .._core.mixed.likelihood.data import stacked_root
 from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.unbalanced import Unbalanced
+from .._core.mixed.likelihood.unbalanced import arrange
 from .._core.mixed.regression import center
 from .._core.outcome import Stopping
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
+from .._input.designs.checks import checked_design
 from .._input.designs.design import read_design
 from .._input.designs.mean_squares import read_mean_squares
+from .._input.designs.pedigree import Pedigree
 from .._input.designs.terms import RESIDUAL
 from .._input.parameters import check_confidence, check_option
 from .._input.table import as_table, register, require_target
@@ -39,13 +43,21 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         each a main effect. "nested" turns columns a, b into "a" and "a:b". "factorial"
         takes all interactions. A list such as ``["block", "block:gen"]`` may use any
         column. A shorthand drops a last term that equals the residual. Unnamed columns
-        are "f0", "f1", ...
+        are "f0", "f1", ... A term such as ``"1 + days | subject"`` has random slopes; left
+        of the bar is a formula.
     fixed : str or list of str, default=None
         The fixed effects, beside an intercept: the right-hand side of a formula in the
         columns of y, such as ``"age + sex * C(year)"``. In a list of columns, numbers are
         covariates, and anything else is a factor coded against its first sorted level.
+    relationships : dict of str to DataFrame or Pedigree, default=None
+        For any term, the matrix K such that its effects have covariance
+        ``numpy.kron(K, component)``. A DataFrame is labelled by level, and may be singular
+        or only one triangle. Levels without records get predicted effects too.
     method : {"reml", "ml"}, default="reml"
         The likelihood.
+    missing : {"raise", "ml"}, default="raise"
+        With "ml", NaN in X is a value missing at random, and every observed value is used,
+        under ML or REML.
     tol : float, default=1e-9
         The scale-free duality gap at which a balanced fit stops. Other fits stop when the
         next step is shorter than this many standard errors.
@@ -57,11 +69,12 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
     Attributes
     ----------
     variance_components_ : dict of str to ndarray of shape (p, p)
-        The component of each term, ending in "residual".
+        The component of each term, ending in "residual". That of a term with q effects has
+        order q * p: by effect, then by response.
     ranks_ : dict of str to int
-        Their ranks. A rank below p means that the estimate is on the boundary.
+        Their ranks. A rank below the order means that the estimate is on the boundary.
     covariance_ : ndarray of shape (p, p)
-        Their sum: the covariance of one row.
+        Their sum: the covariance of one row, where the slopes' covariates are zero.
     location_ : ndarray of shape (p,)
         The intercept; zeros after `fit_mean_squares`.
     coef_ : ndarray of shape (p, r)
@@ -107,14 +120,18 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         terms: str | Sequence[str] = "crossed",
         *,
         fixed: Sequence[str | int] | str | None = None,
+        relationships: Mapping[str, pd.DataFrame | Pedigree] | None = None,
         method: str = "reml",
+        missing: str = "raise",
         tol: float = 1e-9,
         max_iter: int = 2000,
         verbose: bool = False,
     ) -> None:
         self.terms = terms
         self.fixed = fixed
+        self.relationships = relationships
         self.method = method
+        self.missing = missing
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
@@ -137,9 +154,12 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         with all_or_nothing(self):
             stopping = self._begin()
             check_option(self.method, "method", ("reml", "ml"))
+            check_option(self.missing, "missing", ("raise", "ml"))
             require_target(self, y, "the factors of the design")
             table = register(self, X, reset=True)
-            design = read_design(table, y, self.n_features_in_, self.terms, self.fixed)
+            arguments = self.terms, self.fixed, self.relationships, self.missing
+            design = read_design(table, y, self._columns, *arguments)
+            design = checked_design(design, shorthand=isinstance(self.terms, str))
             cells, centers = center(design.cells)
             design, terms = design._replace(cells=cells), [*design.members, RESIDUAL]
             self._solve(DesignData(self._labels, terms, design, centers), stopping)
@@ -170,10 +190,10 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         """
         with all_or_nothing(self):
             stopping = self._begin()
-            if self.method != "reml" or self.fixed:
+            if self.method != "reml" or self.fixed or self.relationships:
                 raise ValueError(
-                    "Mean squares hold no information on the mean, so they allow only "
-                    "method='reml' and no fixed effects."
+                    "Mean squares hold no information on the mean or the levels, so they allow "
+                    "only method='reml', and no fixed effects or relationships."
                 )
             strata, terms, names = read_mean_squares(mean_squares, dof, expected)
             self._register_names(names, strata.roots.shape[-1] - 1)
@@ -183,9 +203,9 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
     def _solve(self, data: DesignData, stopping: Stopping) -> None:
         fit = fit_design(data, self.method, stopping)
         self._hold(fit)
-        self.variance_components_ = dict(zip(data.terms, fit.components.copy(), strict=True))
+        (self.variance_components_,) = fit.arguments(fit.point.copy())
         self.ranks_ = dict(zip(data.terms, fit.ranks.tolist(), strict=True))
-        self.covariance_ = fit.components.sum(axis=0)
+        self.covariance_ = data.at_zero(fit.components).sum(axis=0)
         self.location_, self.coef_ = fit.coefficients[0].copy(), fit.coefficients[1:].T.copy()
         self.coef_names_ = np.array(data.predictors, dtype=object)
 
@@ -213,9 +233,11 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         require_target(self, y, "the factors of the design")
         cells = fit.data.of_rows("score").read(table, y, sample_weight).cells
         cells = cells.transformed(np.vstack([-self.coef_.T, np.eye(self.n_features_in_)]))
-        data = Unbalanced(Records.of(cells._replace(means=cells.means - self.location_), 0), 0)
+        data = arrange(
+            cells.with_columns(cells.means - self.location_, stacked_root(cells.within)), 0
+        )
         deviance = float(data.evaluate(fit.components, restricted=False).deviance)
-        return log_likelihood(deviance, data.n_rows * self.n_features_in_) / data.n_rows
+        return log_likelihood(deviance, data.n_values(restricted=False).sum()) / data.n_rows
 
     def random_effects(self, term: str) -> pd.DataFrame:
         """Return the best linear unbiased predictions (BLUPs) of a term's effects.
@@ -227,10 +249,58 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
 
         Returns
         -------
-        DataFrame of shape (n_levels, p)
-            Indexed by the term's levels; an interaction has a MultiIndex.
+        DataFrame of shape (n_levels, p), or (n_levels, q * p) with slopes
+            Indexed by the term's levels, which include relatives without records. An
+            interaction has a MultiIndex, and so have the columns of a term with slopes.
         """
-        return fit_of(self).random_effects(term)
+        return fit_of(self).predicted(term).effects()
+
+    def prediction_errors(self, term: str) -> pd.DataFrame:
+        """Return the root of the error variance of each prediction in `random_effects`.
+
+        It allows for the estimated fixed effects, and takes the components as known.
+
+        Parameters
+        ----------
+        term : str
+            A random term.
+
+        Returns
+        -------
+        DataFrame
+            In the shape of `random_effects`.
+
+        Examples
+        --------
+        >>> from skcovcon import LownerOrderedREML, datasets
+        >>> model = LownerOrderedREML("nested").fit(*datasets.make_variance_components())
+        >>> model.prediction_errors("a").shape == model.random_effects("a").shape
+        True
+        """
+        return fit_of(self).predicted(term).errors()
+
+    def predict_responses(self, y: ArrayLike) -> Array:
+        """Return the fixed effects plus the predicted random ones, for rows of a design.
+
+        Parameters
+        ----------
+        y : array-like of shape (n_samples,) or (n_samples, n_columns)
+            The design, as in `fit`. A level of a random term that is neither in the fitted
+            rows nor in the term's relationships has effect zero.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, p)
+            The fitted values.
+
+        Examples
+        --------
+        >>> from skcovcon import LownerOrderedREML, datasets
+        >>> X, design = datasets.make_variance_components()
+        >>> LownerOrderedREML("nested").fit(X, design).predict_responses(design[:3]).shape
+        (3, 2)
+        """
+        return fit_of(self).predict_responses(y)
 
     def variance_ratio(self, term: str, confidence_level: float | None = None) -> pd.DataFrame:
         """Return a term's share of each response's variance: a heritability or an ICC.
@@ -327,9 +397,15 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         """
         fit = fit_of(self)
 
-        def rows() -> tuple[Array, Array]:
+        def rows() -> Records:
             require_target(self, y, "the factors of the design")
             return fit.data.rows_again(as_table(register(self, X, reset=False)), y)
 
         request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
         return run_test(fit, request, lambda: fit.hypothesis(term, rows), boundary=True)
+
+    def __sklearn_tags__(self) -> Tags:
+        """Allow NaN in X if it stands for a missing response."""
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "ml"
+        return tags

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,17 +13,15 @@ from .._core.equations import Equations
 from .._core.linalg import Array, diagonal
 from .._core.mixed.components import fit_components
 from .._core.mixed.information import Information
-from .._core.mixed.likelihood.data import MixedData
+from .._core.mixed.likelihood.data import MixedData, n_entries
 from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.unbalanced import Unbalanced
-from .._core.mixed.prediction import Prediction
 from .._core.mixed.regression import Regression
 from .._core.outcome import NoMaximumError, Refits, Stopping
 from .._core.penalty import Penalty
 from .._core.quantities import Quantities
 from .._inference.calibration import Hypothesis
 from .._inference.delta import mixtures
-from .._inference.estimates import Estimates, axis_labels
+from .._inference.estimates import Estimates
 from .._inference.fingerprint import regression_fingerprint
 from .._inference.fit import Description, Record
 from .._inference.intervals.closed_form import quantity_table
@@ -31,11 +29,11 @@ from .._inference.intervals.mean_squares import MeanSquares
 from .._inference.intervals.parameters import all_entries, correlations, free_parameters
 from .._inference.means.model import MeanModel
 from .._inference.means.tables import coefficient_table
-from .._inference.resampling import Simulator
 from .._input.alerts import listing, quote, silenced
-from .._input.designs.design import check_not_confounded
-from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear
+from .._input.designs.checks import check_not_confounded
+from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear, warn_of_gaps
 from .components_data import DesignData
+from .components_effects import TermEffects
 from .components_tests import ComponentTest, Nesting
 from .mean_model import mixed_mean_model
 from .mean_squares import mixed_mean_squares
@@ -43,7 +41,10 @@ from .mean_squares import mixed_mean_squares
 
 @dataclass(frozen=True)
 class ComponentsFit:
-    """Components (terms, p, p), which are the point, and coefficients (1 + predictors, p)."""
+    """Components, which are the point, and coefficients (1 + predictors, p).
+
+    The components are one array (terms, d, d), each in its leading block and zero outside it.
+    """
 
     data: DesignData
     components: Array
@@ -58,12 +59,12 @@ class ComponentsFit:
 
     @property
     def _deficient(self) -> Array:
-        return np.asarray(self.ranks < self.components.shape[-1])
+        return np.asarray(self.ranks < self.data.orders)
 
     @cached_property
     def variables(self) -> pd.Index:
         """The labels of the responses."""
-        return axis_labels(self.data.names, self.components.shape[-1], "x")
+        return self.data.variables
 
     @property
     def point(self) -> Array:
@@ -86,15 +87,25 @@ class ComponentsFit:
 
     def arguments(self, point: Array) -> tuple[Any, ...]:
         """Return the components by term."""
-        by_term = np.moveaxis(self.matrices(point), -3, 0)
-        return (dict(zip(self.data.terms, by_term, strict=True)),)
+        terms = enumerate(self.data.terms)
+        return ({term: self._of_term(at, point)[..., 0, :, :] for at, term in terms},)
 
     def matrices(self, points: Array) -> Array:
-        """Return the components (..., terms, p, p) of points."""
+        """Return the components (..., terms, d, d) of points."""
         return points.reshape(*points.shape[:-1], *self.components.shape)
 
+    def _of_term(self, position: int, points: Array) -> Array:
+        order = self.data.orders[position]
+        return self.matrices(points)[..., position, None, :order, :order]
+
+    def _at_zero(self, points: Array) -> Array:
+        return self.data.at_zero(self.matrices(points))
+
     def _total(self, points: Array) -> Array:
-        return np.asarray(self.matrices(points).sum(axis=-3, keepdims=True))
+        return np.asarray(self._at_zero(points).sum(axis=-3, keepdims=True))
+
+    def _tabulated(self, points: Array) -> Array:
+        return self.data.tabulated(self.matrices(points))
 
     @cached_property
     def _regression(self) -> Regression[MixedData]:
@@ -150,16 +161,15 @@ class ComponentsFit:
         )
         return Refits(best.components.reshape(starts.shape), best.deviance)
 
-    def _of_term(self, position: int) -> Callable[[Array], Array]:
-        return lambda points: self.matrices(points)[:, position, None]
-
     def parameters(self) -> list[Quantities]:
         """Return the free variances and covariances of each term."""
-        at = self.point, self.mean_squares().directions, (), self.variables
+        at = self.point, self.mean_squares().directions, ()
         return [
             each._replace(names=[f"{term}: {name}" for name in each.names])
             for position, term in enumerate(self.data.terms)
-            for each in free_parameters(self._of_term(position), *at, definite=False)
+            for each in free_parameters(
+                partial(self._of_term, position), *at, self.data.labels(position), definite=False
+            )
         ]
 
     def coefficient_table(self, level: float) -> pd.DataFrame:
@@ -187,15 +197,15 @@ class ComponentsFit:
             fixed = np.linalg.norm(changes, axis=0)
             errors.update(location=fixed[0], coef=fixed[1:].T)
         (errors.variance_components,) = self.arguments(np.linalg.norm(directions, axis=0).ravel())
-        errors.covariance = np.linalg.norm(directions.sum(axis=1), axis=0)
+        errors.covariance = np.linalg.norm(self.data.at_zero(directions).sum(axis=1), axis=0)
         return errors
 
     def variance_ratio(self, term: str, level: float | None) -> pd.DataFrame:
         """Return a term's share of each response's variance."""
-        own = self._of_term(self.position(term, random=False))
+        position = self.position(term, random=False)
         shares = Quantities(
             (),
-            lambda points: diagonal(own(points))[:, 0],
+            lambda points: diagonal(self._at_zero(points))[:, position],
             lambda points: diagonal(self._total(points))[:, 0],
             lower=0.0,
             upper=1.0,
@@ -203,8 +213,10 @@ class ComponentsFit:
         return quantity_table(self, shares, self.variables, level)
 
     def correlations(self, term: str, level: float) -> pd.DataFrame:
-        """Return the correlation of each pair of responses in a term's component."""
-        own, variables = self._of_term(self.position(term, random=False)), self.variables
+        """Return the correlation of each pair of responses, or effects on them, in a component."""
+        position = self.position(term, random=False)
+        own = partial(self._of_term, position)
+        variables = pd.Index(self.data.labels(position), tupleize_cols=False)
         rows, columns = np.triu_indices(len(variables), 1)
         if not len(rows):
             raise ValueError("There is a single response, so there are no correlations.")
@@ -212,33 +224,22 @@ class ComponentsFit:
         index = pd.MultiIndex.from_arrays(labels, names=["row", "column"])
         return quantity_table(self, correlations(own, (0 * rows, rows, columns)), index, level)
 
-    def random_effects(self, term: str) -> pd.DataFrame:
-        """Return the best linear unbiased predictions of a term's effects."""
-        position = self.position(term, random=True)
-        design = self.data.of_rows("random_effects")
-        r = len(self.coefficients)
-        regression = Regression(Unbalanced(Records.of(design.cells, r), r), None)
-        effects = Prediction(regression.data, self.components, position).effects()
-        factors, codes = design.random.terms[term], design.members[term].T
-        labels = [design.levels[name][at] for name, at in zip(factors, codes, strict=True)]
-        index = pd.MultiIndex.from_arrays(labels, names=factors)
-        return pd.DataFrame(
-            effects, index if len(factors) > 1 else index.get_level_values(0), self.variables
-        )
+    def predicted(self, term: str) -> TermEffects:
+        """Return the predictions of a random term's effects."""
+        return TermEffects(self.data, self.components, self.position(term, random=True))
 
-    def hypothesis(self, term: str, rows: Callable[[], tuple[Array, Array]]) -> Hypothesis:
+    def predict_responses(self, y: Any) -> Array:
+        """Return the fitted values of a design."""
+        predictors, terms = self.data.of_rows("predict_responses").read_labels(y)
+        random = sum(self.predicted(term).at(*rows) for term, rows in terms.items())
+        return np.asarray(self.coefficients[0] + predictors @ self.coefficients[1:] + random)
+
+    def hypothesis(self, term: str, rows: Callable[[], Records]) -> Hypothesis:
         """Pose the null that a term's component is zero."""
-        position, p = self.position(term, random=True), self.components.shape[-1]
-        regression = self._regression
+        position, regression = self.position(term, random=True), self._regression
         kept = np.arange(len(self.components))[:, None] != position
+        kept = np.repeat(kept, max(map(len, self.data.effects)), axis=1)
         test = ComponentTest(regression.data, Nesting(kept), self._restricted, self.record.stopping)
-
-        def robust() -> Simulator:
-            values, codes = rows()
-            return test.robust(
-                Records.of_rows(regression.standardized(values), regression.rank, codes)
-            )
-
         return Hypothesis(
             f"a zero component for {quote(term)} against a positive semidefinite one",
             2
@@ -246,11 +247,11 @@ class ComponentsFit:
                 self.record.log_likelihood
                 - regression.log_likelihood(test.null.deviance, self._restricted)
             ),
-            p * (p + 1) // 2,
+            int(n_entries(regression.data)[position]),
             test.exact(),
             None,
             test.bootstrap,
-            robust,
+            lambda: test.robust(rows()),
         )
 
     def estimates(self) -> dict[str, Estimates]:
@@ -259,8 +260,10 @@ class ComponentsFit:
         predictors = pd.Index(self.data.predictors, dtype=object)
         rows = np.arange(self.coefficients.size).reshape(self.coefficients.T.shape)
         known, square = self.data.design is not None, [variables, variables]
-        total = all_entries(self._total, (1, *self.components.shape[1:]))
-        entries = all_entries(self.matrices, self.components.shape)
+        labels, places = self.data.table_layout
+        table = self._tabulated(self.point)
+        total = all_entries(self._total, (1, len(variables), len(variables)))
+        entries = all_entries(self._tabulated, table.shape)
         return {
             "location": Estimates(
                 self.coefficients[0], [variables], estimated=known, source=rows[:, 0]
@@ -275,24 +278,29 @@ class ComponentsFit:
                 self._total(self.point)[0], square, symmetric=True, source=total
             ),
             "variance_components": Estimates(
-                self.components, [terms, *square], True, True, self._deficient, source=entries
+                table,
+                [terms, labels, labels],
+                True,
+                True,
+                self._deficient,
+                source=entries,
+                places=places,
             ),
         }
 
     def describe(self) -> Description:
         """Return the model in words, with its levels and any deficient ranks."""
-        data, p = self.data, self.components.shape[-1]
+        data = self.data
         title = f"variance components of {' + '.join(map(str, data.terms))}"
         if data.predictors:
             title += f", with fixed effects of {', '.join(data.coding.terms)}"
-        sizes = {"Responses": str(p)}
+        sizes = {"Responses": str(data.n_responses)}
         if data.design is not None:
-            members = data.design.members.items()
-            sizes["Levels"] = ", ".join(f"{term} ({len(each)})" for term, each in members)
+            sizes |= data.design.sizes()
         notes = [
-            f"The component of {quote(term)} has rank {rank} of {p}."
-            for term, rank in zip(data.terms, self.ranks, strict=True)
-            if rank < p
+            f"The component of {quote(term)} has rank {rank} of {order}."
+            for term, rank, order in zip(data.terms, self.ranks, data.orders, strict=True)
+            if rank < order
         ]
         return Description(title, sizes, notes)
 
@@ -302,9 +310,10 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
     regression, restricted = data.regression(), method == "reml"
     p = regression.n_responses
     if data.design is not None:
-        check_not_confounded(data.design.cells, regression.basis.combinations, data.terms[:-1])
+        check_not_confounded(data.design, regression.basis.combinations)
         warn_if_collinear(regression, data.predictors, "fixed effects")
     check_components_exist(regression, list(data.names or range(p)))
+    warn_of_gaps(regression, data.terms, list(data.names or range(p)))
     try:
         best = fit_components(regression.data, restricted, stopping)
     except NoMaximumError:
@@ -312,13 +321,14 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
             "there are too few rows for these terms, which fit the responses or a combination "
             "of them exactly. Drop a term or a response"
         ) from None
+    best = best.completed(regression.data.unidentified, data.orders)
     mean = np.zeros(p) if data.centers is None else data.centers[-p:]
     record = Record(
         method,
         stopping,
         best.verdict,
         regression.log_likelihood(best.deviance, restricted),
-        p * regression.rank + len(data.terms) * p * (p + 1) // 2,
+        regression.n_coefficients + int(n_entries(regression.data).sum()),
         regression_fingerprint(
             regression, restricted, regression.data.n_rows, mean, regression.total_scatter()
         ),

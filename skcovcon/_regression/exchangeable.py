@@ -12,20 +12,22 @@ from sklearn.utils import Bunch
 from .._base import all_or_nothing, fit_of
 from .._core.gaussian import log_likelihood
 from .._core.linalg import Array
-from .._core.mixed.exchangeable import conditional_shifts
+from .._core.mixed.exchangeable import ClusterResiduals
 from .._core.mixed.likelihood.strata import Strata
-from .._core.reduction import Cells, reduce_cells
+from .._core.mixed.likelihood.unbalanced import arrange
+from .._core.reduction import Cells
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
 from .._input.alerts import warn
 from .._input.designs.clusters import (
     CLUSTER,
+    ClusterColumns,
     ClusteredRows,
     cluster_position,
     read_clusters,
     too_large_cluster,
 )
-from .._input.labels import encode, positions, warn_of_lookalikes
+from .._input.labels import Labels, encode, positions
 from .._input.numbers import read_weights
 from .._input.parameters import check_option
 from .._input.partitions import NO_ROWS
@@ -33,15 +35,15 @@ from .._input.predictors.plan import plan_predictors
 from .._input.table import (
     as_table,
     check_distinct,
+    column_labels,
     header,
     is_one_dimensional,
-    names_of,
     register,
     require_target,
     select_rows,
 )
 from .base import MeanModelEstimator
-from .exchangeable_data import ONE_CLUSTER, ClusterData
+from .exchangeable_data import ONE_CLUSTER, ClusterData, by_cluster
 from .exchangeable_fit import ClusterFit, fit_clusters
 
 
@@ -65,6 +67,9 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         Roy's closed form: least squares, then the covariances of its residuals.
     fit_intercept : bool, default=True
         Whether there is an intercept.
+    missing : {"raise", "ml"}, default="raise"
+        With "ml", NaN in y is a value missing at random, and every observed value is used,
+        under ML or REML.
     tol : float, default=1e-8
         The fit stops when the next step is shorter than this many standard errors.
     max_iter : int, default=500
@@ -131,6 +136,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         formula: str | None = None,
         method: str = "ml",
         fit_intercept: bool = True,
+        missing: str = "raise",
         tol: float = 1e-8,
         max_iter: int = 500,
         verbose: bool = False,
@@ -139,6 +145,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         self.formula = formula
         self.method = method
         self.fit_intercept = fit_intercept
+        self.missing = missing
         self.tol = tol
         self.max_iter = max_iter
         self.verbose = verbose
@@ -164,6 +171,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
             stopping = self._begin()
             check_option(self.method, "method", ("ml", "reml", "ols"))
             check_option(self.fit_intercept, "fit_intercept", (False, True))
+            check_option(self.missing, "missing", ("raise", "ml"))
             require_target(self, y, "the responses")
             table = register(self, X, reset=True)
             responses = header(y)
@@ -178,18 +186,9 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
                 intercept=bool(self.fit_intercept),
                 exclude=[] if position is None else [labels[position]],
             )
-            coding, (levels, cells) = read_clusters(
-                table, y, groups, labels, position, plan, responses.shape[1]
-            )
-            warn_of_lookalikes(levels[CLUSTER], "the cluster id")
-            data = ClusterData.of(
-                cells,
-                coding,
-                columns=labels,
-                position=position,
-                responses=names_of(responses),
-                flat=is_one_dimensional(y),
-            )
+            layout = ClusterColumns(labels, position, column_labels(responses), self.missing)
+            coding, records = read_clusters(table, y, groups, layout, plan)
+            data = ClusterData.of(records, coding, layout, is_one_dimensional(y))
             fit = fit_clusters(data, self.method, stopping)
             self._hold(fit)
             named = fit.named(fit.coefficients.copy(), fit.components.copy())
@@ -215,11 +214,10 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
     def _shaped(self, responses: Array) -> Array:
         return responses[:, 0] if self._fit.data.flat else responses
 
-    def _residual_cells(self, X: Any, y: Any, groups: Any) -> tuple[Array, Cells]:
-        """Return the clusters' labels, and the residuals reduced to them."""
+    def _residuals(self, X: Any, y: Any, groups: Any) -> tuple[Array, Labels]:
+        """Return the residuals, with NaN for a gap, and their clusters."""
         predictors, responses, clusters = self._read(X, y, groups)
-        levels, codes = encode(clusters, CLUSTER)
-        return levels, reduce_cells(responses - self._means(predictors), codes[:, None])
+        return responses - self._means(predictors), encode(clusters, CLUSTER)
 
     def predict(self, X: ArrayLike) -> Array:
         """Predict the population mean, which does not depend on the cluster.
@@ -260,10 +258,19 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         require_target(self, y, "the responses")
         weights, kept = read_weights(sample_weight, table)
         responses = data.read_responses(table, y, kept)
-        if not len(responses):
+        seen, table = ~np.isnan(responses), select_rows(table, kept)
+        if not seen.any():
             raise ValueError(NO_ROWS)
-        predicted = self._means(data.design(select_rows(table, kept)))
-        return float(r2_score(responses, predicted, sample_weight=weights))
+        answered, predicted = np.asarray(seen.any(axis=1)), np.empty_like(responses)
+        predicted[answered] = self._means(
+            data.design(table if answered.all() else select_rows(table, answered))
+        )
+        scores = [
+            r2_score(actual[at], fitted[at], sample_weight=None if weights is None else weights[at])
+            for actual, fitted, at in zip(responses.T, predicted.T, seen.T, strict=True)
+            if at.any()
+        ]
+        return float(np.mean(scores))
 
     def predict_conditional(
         self,
@@ -296,7 +303,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         fit.record.check_bounded()
         if fit.data.single:
             raise ValueError(f"There is no conditional prediction, because {ONE_CLUSTER}.")
-        levels, cells = self._residual_cells(X_observed, y_observed, groups_observed)
+        residuals, (levels, observed) = self._residuals(X_observed, y_observed, groups_observed)
         table = as_table(register(self, X, reset=False))
         predictors = fit.data.design(table)
         wanted, codes = encode(fit.data.clusters(table, groups), CLUSTER)
@@ -304,11 +311,10 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
             raise ValueError(
                 "The cluster ids are text in one set of sites but not in the other. Use one type."
             )
-        known = positions(wanted, levels)[codes]
+        known, shifts = positions(wanted, levels)[codes], np.zeros((len(table), residuals.shape[1]))
         try:
-            shifts = conditional_shifts(
-                cells.means[known], np.where(known < 0, 0, cells.counts[known]), fit.components
-            )
+            clusters = ClusterResiduals(residuals, observed, fit.components)
+            shifts[known >= 0] = clusters.expected_errors(known[known >= 0])
         except np.linalg.LinAlgError:
             raise too_large_cluster() from None
         return self._shaped(self._means(predictors) + shifts)
@@ -333,12 +339,19 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         """
         fit = fit_of(self)
         fit.record.check_bounded()
-        cells = self._residual_cells(X, y, groups)[1]
-        strata = Strata.within(cells, 0) if fit.data.single else Strata.one_way(cells, 0)
-        deviance = float(strata.evaluate(fit.components, restricted=False).deviance)
+        residuals, (_, clusters) = self._residuals(X, y, groups)
+        cells = by_cluster(residuals, 0, clusters)
+        if fit.data.single and not cells.complete:
+            raise ValueError(f"Missing responses need clusters, but {ONE_CLUSTER}.")
+        data = (
+            Strata.within(Cells(*cells[:3], cells.within[0]), 0)
+            if fit.data.single
+            else arrange(cells, 0)
+        )
+        deviance = float(data.evaluate(fit.components, restricted=False).deviance)
         if np.isinf(deviance):
             raise too_large_cluster()
-        return log_likelihood(deviance, strata.n_rows * fit.data.n_responses)
+        return log_likelihood(deviance, data.n_values(restricted=False).sum())
 
     def standard_errors(
         self, *, robust: bool = False, X: Any = None, y: Any = None, groups: Any = None
@@ -410,7 +423,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
             With ``statistic``, ``df``, ``pvalue`` and the ``calibration`` that was used.
         """
         data = fit_of(self).data
-        tested = data.coding.positions(features, data.columns)
+        tested = data.coding.positions(features, data.layout.columns)
         request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
         return self._test(tested, request, y, groups)
 

@@ -16,7 +16,7 @@ from .._core.linalg import Array
 from .._core.mixed.components import fit_components
 from .._core.mixed.exchangeable import exact_fit, fit_exchangeable
 from .._core.mixed.information import Information
-from .._core.mixed.likelihood.data import MixedData, expected_squares, residuals
+from .._core.mixed.likelihood.data import MixedData, expected_squares, n_entries, residuals
 from .._core.mixed.likelihood.records import Records
 from .._core.mixed.likelihood.strata import Strata
 from .._core.mixed.regression import Regression
@@ -41,7 +41,7 @@ from .._inference.means.tables import coefficient_table
 from .._inference.resampling import Simulator
 from .._input.alerts import listing, silenced, warn
 from .._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
-from .._input.diagnosis import warn_if_collinear
+from .._input.diagnosis import no_maximum, warn_if_collinear, warn_of_gaps
 from .exchangeable_data import ONE_CLUSTER, ClusterData
 from .exchangeable_tests import CoefficientTest, sandwich_covariance
 from .mean_model import mixed_mean_model
@@ -261,7 +261,7 @@ class ClusterFit:
             words, (strata, kept, tested) = "a zero intercept", regression.without_intercept()
         else:
             words = f"zero slopes for {listing('predictor', list(data.predictors[features]))}"
-            first = data.strata.n_fixed - data.n_predictors
+            first = regression.raw.n_fixed - data.n_predictors
             strata, kept, tested = regression.without_predictors(first + features)
         test = CoefficientTest(strata, kept, tested, record.method, statistic, record.stopping)
         observed = float(test.statistic()) if tested.size else 0.0
@@ -314,6 +314,8 @@ class ClusterFit:
             "Responses": str(self.data.n_responses),
             "Predictors": str(self.data.n_predictors),
         }
+        if self.data.records is not None:
+            sizes["Missing values"] = f"{self.data.records.n_gaps:g}"
         notes = [f"Here {ONE_CLUSTER}."] if self.data.single else []
         if self.record.verdict.bounds:
             notes.append(_BOUNDED)
@@ -323,8 +325,14 @@ class ClusterFit:
 def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterFit:
     """Maximise the likelihood, or say in the user's terms why that is impossible."""
     regression, q, restricted = data.regression(), data.n_responses, method == "reml"
-    degenerate = exact_fit_reason(regression, list(data.responses or range(q)))
+    if method == "ols" and data.records is not None:
+        raise ValueError("Missing responses need a likelihood. Use method='ml' or 'reml'.")
+    degenerate = exact_fit_reason(regression, data.layout.responses)
+    if degenerate and data.records is not None:
+        raise no_maximum(degenerate)
     warn_if_collinear(regression, list(data.predictors), "predictors")
+    if not data.single:
+        warn_of_gaps(regression, ["between-cluster", "within-cluster"], data.layout.responses)
     n_clusters, smallest, largest = data.sizes
     if degenerate:
         warn(f"The likelihood has no maximum, because {degenerate}. The fit is least squares.")
@@ -338,6 +346,7 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
             raise too_few_clusters(n_clusters, q)
         if bounded:
             warn(_BOUNDED)
+        best = best.completed(regression.data.unidentified, regression.data.entries.orders)
 
     fingerprint = regression_fingerprint(
         regression, restricted, data.n_rows, data.centers[-q:], data.scatter
@@ -349,7 +358,7 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
         stopping,
         best.verdict,
         regression.log_likelihood(best.deviance, restricted),
-        q * regression.rank + len(best.components) * q * (q + 1) // 2,
+        regression.n_coefficients + int(n_entries(regression.data).sum()),
         fingerprint,
         degenerate or "",
     )

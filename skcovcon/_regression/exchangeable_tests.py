@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.linalg import Array
 from .._core.mixed.components import exact_table, fit_components
-from .._core.mixed.exchangeable import ExchangeableMaximum, fit_exchangeable, precision_weighted
+from .._core.mixed.exchangeable import ClusterResiduals, ExchangeableMaximum, fit_exchangeable
 from .._core.mixed.likelihood.data import MixedData, wald_form, with_predictors
 from .._core.mixed.likelihood.records import Records
 from .._core.mixed.likelihood.strata import Strata
@@ -145,10 +145,9 @@ def sandwich_covariance(
     """Return the cluster-robust covariance of generalised, or ordinary, least squares."""
     r = len(coef)
     predictors, residuals = rows[:, :r], rows[:, r:] - rows[:, :r] @ coef
-    sizes, ones = np.bincount(clusters), np.ones(len(rows))
+    count = clusters.max() + 1
     if weighted:
-        means = (level_sums(clusters, residuals, ones, len(sizes)) / sizes[:, None])[clusters]
-        residuals = precision_weighted(residuals - means, means, sizes[clusters], components)
-    scores = np.hstack([level_sums(clusters, residuals, each, len(sizes)) for each in predictors.T])
+        residuals = ClusterResiduals(residuals, clusters, components).precision_weighted()
+    scores = np.hstack([level_sums(clusters, residuals, each, count) for each in predictors.T])
     influence = scores @ coef_covariance if weighted else scores
-    return np.asarray(influence.T @ influence * len(sizes) / (len(sizes) - 1))
+    return np.asarray(influence.T @ influence * count / (count - 1))

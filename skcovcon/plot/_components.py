@@ -52,7 +52,8 @@ class VarianceShareDisplay:
             The display.
         """
         fit = checked_fit(estimator, ComponentsFit, "LownerOrderedREML")
-        shares = diagonal(fit.components) / diagonal(fit.components).sum(axis=0)
+        variances = diagonal(fit.data.at_zero(fit.components))
+        shares = variances / variances.sum(axis=0)
         return cls(pd.DataFrame(shares.T, fit.variables, fit.data.terms)).plot(ax=ax)
 
     def plot(self, ax: Any = None) -> Self:

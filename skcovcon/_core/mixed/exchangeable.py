@@ -8,10 +8,12 @@ in docs/models/exchangeable.md.
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from ..linalg import Array, Cholesky
+from ..linalg import Array, Cholesky, outer
 from ..outcome import Stopping, Verdict
 from ..penalty import Penalty
+from ..reduction import combine_codes, level_sums
 from .components import exact_table, fit_components, fit_table
 from .likelihood.data import MixedData, expected_squares, residuals
 from .likelihood.strata import Strata
@@ -153,24 +155,44 @@ def _one_sided_slopes(data: Strata) -> list[Array]:
     return slopes
 
 
-def precision_weighted(deviations: Array, means: Array, sizes: Array, components: Array) -> Array:
-    """Multiply residuals by their cluster's inverse covariance.
+class ClusterResiduals:
+    """Residuals (n, q) of rows in numbered clusters, with NaN for a gap.
 
-    Each row is given as its deviation from its cluster's mean, that mean, and the size.
+    With ``W_i`` the inverse within-cluster covariance of what row ``i`` has, and ``B`` the
+    cross-covariance, a cluster's expected shared error is ``(I + B sum W_i)^-1 B sum W_i r_i``.
+    That holds for an indefinite ``B`` too.
     """
-    distinct, which = np.unique(sizes, return_inverse=True)
-    between = Cholesky(components[1] + distinct[:, None, None] * components[0]).precision
-    weighted = deviations @ Cholesky(components[1]).precision
-    for index, precision in enumerate(between):
-        weighted[which == index] += means[which == index] @ precision
-    return np.asarray(weighted)
 
+    def __init__(self, values: Array, clusters: Array, components: Array) -> None:
+        self._values, self._clusters, self._components = np.nan_to_num(values), clusters, components
+        (n, q), count, cross = values.shape, clusters.max() + 1, components[0]
+        pattern, examples = combine_codes(np.packbits(np.isnan(values), axis=1))
+        self._members = np.split(np.argsort(pattern), np.cumsum(np.bincount(pattern))[:-1])
+        seen = outer(~np.isnan(values[examples]))
+        self._precisions = np.linalg.inv(np.where(seen, components[1], np.eye(q))) * seen
+        rows = sparse.csr_array((np.ones(n), (clusters, pattern)), (count, len(examples)))
+        self._information = (rows @ self._precisions.reshape(-1, q * q)).reshape(count, q, q)
+        totals = level_sums(clusters, self._weighted(self._values), np.ones(n), count) @ cross
+        self._shared = np.linalg.solve(np.eye(q) + cross @ self._information, totals[..., None])[
+            ..., 0
+        ]
 
-def conditional_shifts(means: Array, sizes: Array, components: Array) -> Array:
-    """Return the expected error of one more row of each cluster, given its mean residual.
+    def _weighted(self, values: Array) -> Array:
+        weighted = np.empty_like(values)
+        for members, precision in zip(self._members, self._precisions, strict=True):
+            weighted[members] = values[members] @ precision
+        return weighted
 
-    Raises `numpy.linalg.LinAlgError` if the model allows no cluster that large.
-    """
-    Cholesky(components[1] + (sizes.max() + 1) * components[0])
-    weighted = precision_weighted(0 * means, means, sizes, components)
-    return np.asarray(sizes[:, None] * weighted @ components[0])
+    def precision_weighted(self) -> Array:
+        """Multiply the residuals by their cluster's inverse covariance; a gap gets zero."""
+        return self._weighted(self._values - self._shared[self._clusters])
+
+    def expected_errors(self, clusters: Array) -> Array:
+        """Return the expected error of one more row of some clusters.
+
+        Raises `numpy.linalg.LinAlgError` if the model allows no cluster that large.
+        """
+        cross, within = self._components
+        larger = self._information[np.unique(clusters)] + Cholesky(within).precision
+        Cholesky(Cholesky(larger).precision + cross)
+        return np.asarray(self._shared[clusters])

@@ -5,6 +5,7 @@ variance is ``K x C`` less ``(K x C) Z' P Z (K x C)``, which allows for the esti
 """
 
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ class Relatives(NamedTuple):
     """All the levels of a related term, with records or without."""
 
     relate: Callable[[Array], Array]  # Multiplies (levels with records, c) by K[:, with records].
-    diagonal: Array  # Of K.
+    diagonal: Callable[[], Array]  # Gives that of K, which only the errors need.
 
 
 class Prediction:
@@ -39,9 +40,9 @@ class Prediction:
     ) -> None:
         relationship, order = data.records.relationships[term], data.entries.orders[term]
         if relatives is None and relationship is None:
-            relatives = Relatives(np.asarray, np.ones(data.layout.n_levels[term]))
+            relatives = Relatives(np.asarray, partial(np.ones, data.layout.n_levels[term]))
         elif relatives is None and relationship is not None:
-            relatives = Relatives(relationship.__matmul__, relationship.diagonal())
+            relatives = Relatives(relationship.__matmul__, relationship.diagonal)
         assert relatives is not None
         self._relatives, self._component = relatives, components[term, :order, :order]
         self._term, self._related = term, relationship is not None
@@ -61,20 +62,20 @@ class Prediction:
 
     def errors(self) -> Array:
         """Return the roots of the predictions' error variances."""
-        solution, component = self._solution, self._component
+        solution, component, own = self._solution, self._component, self._relatives.diagonal()
         if isinstance(solution, _Spectral):
-            explained = solution.explained(self._relatives)
+            explained = solution.explained(self._relatives, len(own))
         elif isinstance(solution, Inversion):
-            explained = self._explained(solution.precision_factors(self._term))
+            explained = self._explained(solution.precision_factors(self._term), len(own))
         elif self._related:
-            explained = self._explained([(1.0, solution.precision_factor(self._term))])
+            explained = self._explained([(1.0, solution.precision_factor(self._term))], len(own))
         else:
             explained = diagonal(component @ solution.level_precisions(self._term) @ component)
-        prior = self._relatives.diagonal[:, None] * component.diagonal()
+        prior = own[:, None] * component.diagonal()
         return np.asarray(np.sqrt(np.maximum(prior - explained, 0.0)))
 
-    def _explained(self, factors: Iterable[tuple[float, Array]]) -> Array:
-        total = np.zeros((len(self._relatives.diagonal), len(self._component)))
+    def _explained(self, factors: Iterable[tuple[float, Array]], n_levels: int) -> Array:
+        total = np.zeros((n_levels, len(self._component)))
         size = max(_PIECE // total.size, 1)
         for sign, factor in factors:
             for start in range(0, factor.shape[-1], size):
@@ -105,10 +106,10 @@ class _Spectral:
         """Return ``Z' P y``."""
         return np.asarray(self._vectors @ self._weighted)
 
-    def explained(self, relatives: Relatives) -> Array:
+    def explained(self, relatives: Relatives, n_levels: int) -> Array:
         """Return the variances of the predictions."""
         gains, n = self._component @ self._precision, len(self._vectors)
-        known, size = diagonal(gains @ self._component), max(_PIECE // len(relatives.diagonal), 1)
+        known, size = diagonal(gains @ self._component), max(_PIECE // n_levels, 1)
         total = sum(
             relatives.relate(self._vectors[:, start : start + size]) ** 2
             @ known[start : start + size]

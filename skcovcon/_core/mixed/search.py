@@ -5,7 +5,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import Array, symmetrize
+from ..linalg import (
+    RANK_TOLERANCE,
+    Array,
+    correlation,
+    generalized_inverse,
+    is_negligible,
+    symmetrize,
+)
 from ..multistart import choose, highest
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
@@ -28,6 +35,8 @@ _ILL_CONDITIONED = 1e10
 _STIFFNESS = (3.0, 30.0, 1e3, 1e4, 1e5, *[1e6] * 5, *[1e8] * 10)
 # Equations are met once they are within this many standard errors, whatever the tolerance.
 _MET = 1e-7
+# Every sweep leaves the likelihood as it is, so stopping early only changes a convention.
+_COMPLETION_SWEEPS = 100
 
 
 class ComponentMaximum(NamedTuple):
@@ -42,6 +51,35 @@ class ComponentMaximum(NamedTuple):
     coef_covariance: Array
     deviance: Array
     verdict: Verdict
+
+    def completed(self, unidentified: Array, orders: Array) -> "ComponentMaximum":
+        """Give the covariances that no data bear on the values that assume least.
+
+        Those make the partial covariances zero, and the determinant largest.
+        """
+        components, ranks = self.components.copy(), self.ranks.copy()
+        bounds = set(self.verdict.bounds)
+        for term in np.flatnonzero(unidentified.any(axis=(1, 2))).tolist():
+            matrix = components[term, : orders[term], : orders[term]]
+            _complete(matrix, np.argwhere(np.triu(unidentified[term])))
+            ranks[term] = np.count_nonzero(~is_negligible(np.linalg.eigvalsh(correlation(matrix))))
+            if ranks[term] == orders[term]:
+                bounds.discard(term)
+        verdict = self.verdict._replace(bounds=tuple(sorted(bounds)))
+        return self._replace(components=components, ranks=ranks, verdict=verdict)
+
+
+def _complete(matrix: Array, entries: Array) -> None:
+    """Set each entry in turn to what the other variables imply, until none changes."""
+    for _ in range(_COMPLETION_SWEEPS):
+        before = correlation(matrix)
+        for row, column in entries:
+            rest = np.delete(np.arange(len(matrix)), [row, column])
+            inverse = generalized_inverse(matrix[np.ix_(rest, rest)])
+            implied = matrix[row, rest] @ inverse @ matrix[rest, column]
+            matrix[row, column] = matrix[column, row] = implied
+        if np.abs(correlation(matrix) - before).max() < RANK_TOLERANCE:
+            return
 
 
 def _minimize(point: ConePoint, stopping: Stopping, radius: float) -> tuple[ConePoint, Progress]:

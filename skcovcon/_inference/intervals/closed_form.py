@@ -20,8 +20,11 @@ _COLUMNS = ["estimate", "standard_error", "lower", "upper"]
 
 def errors_of(fit: Fit) -> dict[str, Array]:
     """Return a fit's standard errors, each as one array like its estimates."""
+    estimates = fit.estimates()
     return {
-        key: np.array(list(each.values())) if isinstance(each, dict) else np.asarray(each)
+        key: estimates[key].filled(each.values(), 0.0)
+        if isinstance(each, dict)
+        else np.asarray(each)
         for key, each in fit.standard_errors().items()
     }
 

@@ -1,5 +1,6 @@
 """Rows of predictors, responses and labels, reduced to the cells of their design."""
 
+from collections.abc import Sequence
 from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -7,15 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._core.linalg import Array
+from ..._core.mixed.likelihood.records import Records
 from ..._core.outcome import MAX_ENTRIES, MAX_ORDER, check_size
-from ..._core.reduction import Cells, reduce_cells
+from ..._core.reduction import Cells, combine_codes, reduce_cells
+from ..alerts import marked_columns
 from ..labels import Labels, encode, unite
-from ..numbers import finite_numbers
+from ..numbers import USE_GAPS, as_numbers, check_finite
 from ..partitions import Parts
 from ..predictors.coding import Coding
 from ..predictors.learning import TOO_MANY, learn_coding
 from ..predictors.plan import Plan
-from ..table import Columns, Table
+from ..table import Columns, Table, column_labels
 
 # A frame with more values than this is read column by column, which needs no copy of it.
 _LARGE = 2**20
@@ -25,23 +28,62 @@ class DesignRows(NamedTuple):
     """The rows that count. Each column of labels goes by its name for messages."""
 
     predictors: Columns
-    responses: list[Array]  # In blocks of columns.
+    responses: list[Array]  # In blocks of columns; NaN is a gap.
     factors: Columns
     weights: Array | None = None
+
+    def select(self, kept: Array) -> "DesignRows":
+        """Return some of the rows."""
+        return DesignRows(
+            {name: column[kept] for name, column in self.predictors.items()},
+            [block[kept] for block in self.responses],
+            {name: column[kept] for name, column in self.factors.items()},
+            None if self.weights is None else self.weights[kept],
+        )
+
+    def gaps(self) -> Array | None:
+        """Mark the missing responses (n, p), if there are any."""
+        if not any(np.isnan(block).any() for block in self.responses):
+            return None
+        return np.hstack([np.isnan(block) for block in self.responses])
+
+    def answered(self) -> "DesignRows | None":
+        """Return the rows that have any response, if there are any."""
+        gaps = self.gaps()
+        if gaps is None or not (empty := gaps.all(axis=1)).any():
+            return self
+        return None if empty.all() else self.select(np.asarray(~empty))
 
 
 class LabelledCells(NamedTuple):
     """Cells of the predictors and then the responses, with the levels of each factor."""
 
-    levels: dict[str, Array]
-    cells: Cells
+    levels: dict[Any, Array]
+    patterns: dict[tuple[bool, ...], Cells]  # By the responses that their rows have.
+
+    def records(self) -> Records:
+        """Join the patterns of gaps."""
+        patterns = sorted(self.patterns, reverse=True)
+        return Records.join([(np.array(each), self.patterns[each]) for each in patterns])
 
 
-def response_blocks(table: Table, name: str) -> list[Array]:
+def response_blocks(table: Table, name: str, missing: str) -> list[Array]:
     """Return the responses as floats, in blocks of columns."""
-    if isinstance(table, np.ndarray) or table.size <= _LARGE:
-        return [finite_numbers(table, name)]
-    return [finite_numbers(table.iloc[:, [each]], name) for each in range(table.shape[1])]
+    advice = None if missing == "ml" else USE_GAPS
+    tables, blocks = [table], []
+    if not isinstance(table, np.ndarray) and table.size > _LARGE:
+        tables = [table.iloc[:, at : at + 1] for at in range(table.shape[1])]
+    for block in tables:
+        blocks.append(as_numbers(block, name))
+        if not np.isfinite(blocks[-1]).all():
+            check_finite(blocks[-1], column_labels(block), name, advice)
+    return blocks
+
+
+def check_observed(records: Records, columns: Sequence[Any]) -> None:
+    """Refuse a response that no row has."""
+    if (absent := np.asarray(~records.observed.any(axis=0))).any():
+        raise ValueError(f"Every value of {marked_columns(columns, absent)} is missing. Drop it.")
 
 
 def code_and_reduce(
@@ -55,8 +97,9 @@ def code_and_reduce(
     rank = min(coding.width + 1 if coding.intercept else coding.width, len(kinds) or MAX_ORDER)
     check_size(rank * n_responses, MAX_ORDER, "coefficients", "Use fewer predictors or responses.")
     labelled = reduce_design(coding, parts)
-    cells = labelled.cells
-    return coding.with_means(cells.counts @ cells.means / cells.counts.sum()), labelled
+    cells = labelled.patterns.values()
+    totals = np.sum([each.counts @ each.means for each in cells], axis=0)
+    return coding.with_means(totals / sum(each.counts.sum() for each in cells)), labelled
 
 
 def _of_kinds(table: Table, labels: list[Any], kinds: str) -> set[Any]:
@@ -73,13 +116,30 @@ def reduce_design(coding: Coding, parts: Parts[DesignRows]) -> LabelledCells:
 
 def _label_cells(coding: Coding, rows: DesignRows) -> LabelledCells:
     encoded = {name: encode(column, name) for name, column in rows.factors.items()}
-    cells = _reduce(coding, rows, [each.codes for each in encoded.values()])
-    return LabelledCells({name: each.levels for name, each in encoded.items()}, cells)
+    levels = {name: each.levels for name, each in encoded.items()}
+    codes = {name: each.codes for name, each in encoded.items()}
+    rows, gaps = (
+        rows._replace(predictors=coding.evaluate(rows.predictors), factors=codes),
+        rows.gaps(),
+    )
+    p = sum(block.shape[1] for block in rows.responses)
+    if gaps is None:
+        return LabelledCells(levels, {(True,) * p: _reduce(coding, rows)})
+    pattern, examples = combine_codes(np.packbits(gaps, axis=1))
+    what = "entries in the cross-products of its patterns of missing values"
+    advice = "Drop the responses with the most gaps."
+    check_size(len(examples) * (coding.width + p) ** 2, MAX_ENTRIES // 2, what, advice)
+    rows = rows._replace(responses=[np.where(gaps, 0.0, np.hstack(rows.responses))])
+    members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))[:-1])
+    return LabelledCells(
+        levels,
+        {tuple((~gaps[each[0]]).tolist()): _reduce(coding, rows.select(each)) for each in members},
+    )
 
 
-def _reduce(coding: Coding, rows: DesignRows, codes: list[Array]) -> Cells:
-    """Reduce rows. Terms made only of factors are coded for their cells, not for each row."""
-    values = coding.evaluate(rows.predictors)
+def _reduce(coding: Coding, rows: DesignRows) -> Cells:
+    """Reduce coded rows. Terms made only of factors are expanded for each cell, not each row."""
+    values, codes = rows.predictors, list(rows.factors.values())
     is_factor = {name: each.levels is not None for name, each in coding.variables.items()}
     steady = [name for name, t in coding.terms.items() if all(map(is_factor.get, t.variables))]
     varying = [name for name in coding.terms if name not in steady]
@@ -107,12 +167,18 @@ def _check_entries(count: int) -> None:
 
 
 def _merge(parts: list[LabelledCells]) -> LabelledCells:
+    pieces = [(part, *item) for part in parts for item in part.patterns.items()]
     united = {
-        name: unite([Labels(part.levels[name], part.cells.codes[:, index]) for part in parts], name)
-        for index, name in enumerate(parts[0].levels)
+        name: unite([Labels(part.levels[name], own.codes[:, at]) for part, _, own in pieces], name)
+        for at, name in enumerate(parts[0].levels)
     }
-    _, counts, means, within = map(
-        np.concatenate, zip(*(part.cells for part in parts), strict=True)
-    )
-    cells = reduce_cells(means, [each.codes for each in united.values()], counts, within)
-    return LabelledCells({name: each.levels for name, each in united.items()}, cells)
+    codes = np.column_stack([each.codes for each in united.values()])
+    ends = np.cumsum([len(cells.counts) for *_, cells in pieces])
+    alike: dict[tuple[bool, ...], list[Cells]] = {}
+    for (_, pattern, cells), own in zip(pieces, np.split(codes, ends[:-1]), strict=True):
+        alike.setdefault(pattern, []).append(cells._replace(codes=own))
+    patterns = {}
+    for pattern, members in alike.items():
+        codes, counts, means, within = map(np.concatenate, zip(*members, strict=True))
+        patterns[pattern] = reduce_cells(means, codes, counts, within)
+    return LabelledCells({name: each.levels for name, each in united.items()}, patterns)

@@ -8,17 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ..._core.linalg import Array
-from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.likelihood.data import MixedData
+from ..._core.mixed.likelihood.records import Records
 from ..._core.mixed.regression import Regression
 from ..alerts import listing
 from ..diagnosis import no_maximum, singularity, unexplained
+from ..labels import warn_of_lookalikes
 from ..names import positions_of
 from ..parameters import check_columns, is_position
 from ..partitions import read_parts
 from ..predictors.coding import Coding
 from ..predictors.plan import Plan
 from ..table import Column, Table, columns_of, companion, companion_column, header, is_dask
-from .cells import DesignRows, LabelledCells, code_and_reduce, response_blocks
+from .cells import DesignRows, check_observed, code_and_reduce, response_blocks
 
 CLUSTER = "The cluster id"
 
@@ -29,6 +31,15 @@ class ClusteredRows(NamedTuple):
     predictors: Array
     responses: Array
     clusters: Column
+
+
+class ClusterColumns(NamedTuple):
+    """The columns of X and y."""
+
+    columns: list[Any]  # The labels of those of X.
+    position: int | None  # Of the cluster id among them.
+    responses: list[Any]  # The labels of those of y, or their positions.
+    missing: str
 
 
 def cluster_position(cluster: Any, columns: list[Any], argument: str = "cluster") -> int | None:
@@ -68,28 +79,32 @@ def read_cluster_ids(X: Table, groups: Any, position: int | None) -> Column:
 
 
 def _design_rows(
-    X: Table, y: Any, groups: Any, labels: list[Any], predictors: list[Any], position: int | None
-) -> DesignRows:
-    responses = response_blocks(companion(X, y, "y"), "y")
-    clusters = {CLUSTER: read_cluster_ids(X, groups, position)}
-    return DesignRows(columns_of(X, labels, predictors), responses, clusters)
+    X: Table, y: Any, groups: Any, layout: ClusterColumns, predictors: list[Any]
+) -> DesignRows | None:
+    responses = response_blocks(companion(X, y, "y"), "y", layout.missing)
+    clusters = {CLUSTER: read_cluster_ids(X, groups, layout.position)}
+    return DesignRows(columns_of(X, layout.columns, predictors), responses, clusters).answered()
 
 
 def read_clusters(
-    X: Any, y: Any, groups: Any, labels: list[Any], position: int | None, plan: Plan, q: int
-) -> tuple[Coding, LabelledCells]:
-    """Code the predictors of X, whose columns go by `labels`, and reduce each cluster to a cell."""
-    check_columns(q + len(plan.columns))
-    read = partial(_design_rows, labels=labels, predictors=plan.columns, position=position)
-    parts = read_parts(read, X, y=y, groups=groups)
-    return code_and_reduce(plan, parts, header(X) if is_dask(X) else X, labels, q)
+    X: Any, y: Any, groups: Any, layout: ClusterColumns, plan: Plan
+) -> tuple[Coding, Records]:
+    """Code the predictors, and reduce the rows to a cell for each cluster and pattern of gaps."""
+    check_columns(len(layout.responses) + len(plan.columns))
+    read = partial(_design_rows, layout=layout, predictors=plan.columns)
+    parts, kinds = read_parts(read, X, y=y, groups=groups), header(X) if is_dask(X) else X
+    coding, labelled = code_and_reduce(plan, parts, kinds, layout.columns, len(layout.responses))
+    warn_of_lookalikes(labelled.levels[CLUSTER], "the cluster id")
+    records = labelled.records()
+    check_observed(records, layout.responses)
+    return coding, records
 
 
-def exact_fit_reason(regression: Regression[Strata], responses: list[Any]) -> str | None:
+def exact_fit_reason(regression: Regression[MixedData], responses: list[Any]) -> str | None:
     """Say why least squares leaves nothing to estimate errors from; refuse worse defects."""
     data, q = regression.data, regression.n_responses
     single = data.loadings.shape[1] == 1
-    if not single and data.loadings[:, 0].all():
+    if not single and data.largest_levels[0] == 1:
         raise ValueError(
             "Every cluster has a single row (only singletons), so the covariance within clusters "
             "cannot be estimated. Check the cluster id, or use an ordinary regression."

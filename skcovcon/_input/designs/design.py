@@ -1,93 +1,288 @@
-"""A variance-components design, reduced to cells and checked."""
+"""A variance-components design: its rows reduced to cells, and the labels of its effects."""
 
+from collections.abc import Mapping
 from functools import partial
-from itertools import combinations
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ..._core.linalg import Array
-from ..._core.reduction import Cells, combine_codes, level_sums, reduce_cells
-from ..alerts import listing, quote, warn
-from ..labels import encode, warn_of_lookalikes
+from ..._core.mixed.likelihood.records import Records
+from ..._core.reduction import combine_codes
+from ..alerts import listing, quote
+from ..labels import encode, positions
 from ..numbers import read_weights
 from ..parameters import check_columns
-from ..partitions import read_parts
+from ..partitions import Parts, read_parts
 from ..predictors.coding import Coding
-from ..table import Table, columns_of, companion, header, select_rows
-from .cells import DesignRows, LabelledCells, code_and_reduce, reduce_design, response_blocks
+from ..predictors.learning import learn_coding
+from ..predictors.plan import Plan
+from ..table import Columns, Table, as_columns, columns_of, companion, header, select_rows
+from .cells import (
+    DesignRows,
+    LabelledCells,
+    check_observed,
+    code_and_reduce,
+    reduce_design,
+    response_blocks,
+)
+from .ids import id_keys, in_style_of, locate
+from .relationships import Relations, read_relations
 from .terms import RandomTerms, read_terms
 
-# A term lies in the span of the fixed effects if rounding can explain what they leave of it.
-_UNEXPLAINED = 1e-9
+INTERCEPT = "intercept"
 
 
 class Design(NamedTuple):
     """Cells of the random terms, whose columns are the predictors and then the responses."""
 
-    cells: Cells
+    cells: Records
     coding: Coding
     random: RandomTerms
     levels: dict[str, Array]  # The labels of each factor.
     members: dict[str, Array]  # For each term, its levels as codes of its factors.
+    slopes: dict[str, Coding]  # The effects of the terms that have more than an intercept.
+    relations: dict[str, Relations]
+    missing: str
+
+    def effects(self, term: str) -> list[str]:
+        """Return the names of the effects that a term has for each level."""
+        if (own := self.slopes.get(term)) is None:
+            return [INTERCEPT]
+        return [INTERCEPT, *own.names] if own.intercept else own.names
+
+    def labels(self, term: str) -> Array:
+        """Return the labels of a term's levels with records; of an interaction, tuples."""
+        columns = zip(self.random.terms[term], self.members[term].T, strict=True)
+        return _joined([self.levels[name][at] for name, at in columns])
+
+    def recorded(self, term: str) -> Array:
+        """Return the positions of a related term's levels with records, among all its levels."""
+        relations = self.relations[term]
+        return locate(self.labels(term), relations.ids, _subject(term), relations.source)
+
+    def all_levels(self, term: str) -> pd.Index:
+        """Return all the levels of a term. Those with records keep the labels that they had."""
+        names, labels = self.random.terms[term], self.labels(term)
+        if term in self.relations:
+            everyone = in_style_of(self.relations[term].ids, labels)
+            everyone = everyone.astype(labels.dtype if everyone.dtype == labels.dtype else object)
+            everyone[self.recorded(term)] = labels
+            labels = np.asarray(pd.Series(everyone).infer_objects())
+        if len(names) > 1:
+            return pd.MultiIndex.from_tuples(labels, names=names)
+        return pd.Index(labels, name=names[0], tupleize_cols=False)
+
+    def sizes(self) -> dict[str, str]:
+        """Return the numbers of levels, relatives and gaps, in words."""
+        sizes = {
+            "Levels": ", ".join(f"{term} ({len(each)})" for term, each in self.members.items())
+        }
+        if self.relations:
+            sizes["Relationships"] = ", ".join(
+                f"{term} ({each.source} of {len(each.ids)})"
+                for term, each in self.relations.items()
+            )
+        if not self.cells.complete:
+            sizes["Missing values"] = f"{self.cells.n_gaps:g}"
+        return sizes
+
+    @property
+    def _columns(self) -> list[str]:
+        return _columns([self.coding, *self.slopes.values()])
+
+    def _parts(self, X: Any, y: Any, sample_weight: Any) -> Parts[DesignRows]:
+        for coding in (self.coding, *self.slopes.values()):
+            coding.warn_if_not_repeatable()
+        return _read(X, y, sample_weight, self.random, self._columns, self.missing)
 
     def read(self, X: Any, y: Any, sample_weight: Any = None) -> "Design":
         """Reduce further rows, whose random terms may have any levels."""
-        self.coding.warn_if_not_repeatable()
-        read = partial(_design_rows, random=self.random, predictors=self.coding.columns)
-        parts = read_parts(read, X, y=y, sample_weight=sample_weight)
-        return _by_term(reduce_design(self.coding, parts), self.coding, self.random)
+        parts = self._parts(X, y, sample_weight).map(partial(_with_slopes, self.slopes))
+        labelled = reduce_design(self.coding, parts)
+        return _arranged(
+            labelled, self.coding, self.random, self.slopes, self.relations, self.missing
+        )
 
-    def read_rows(self, X: Table, y: Any) -> tuple[Array, Array]:
-        """Return each row's predictors and responses, and its level of each term."""
-        rows = _design_rows(X, y, None, self.random, self.coding.columns)
-        assert rows is not None
+    def read_rows(self, X: Table, y: Any) -> tuple[Array, Array, list[Array | None]]:
+        """Return each row's predictors and responses, its levels, and its slopes' covariates."""
+        (rows,) = self._parts(X, y, None).parts
+        n = len(rows.responses[0])
         codes = np.column_stack([encode(each, name).codes for name, each in rows.factors.items()])
-        values = np.hstack([self.coding.rows(rows.predictors, len(X)), *rows.responses])
-        return values, _term_codes(codes, self.random)[0]
+        predictors = self.coding.expand(self.coding.evaluate(rows.predictors), n)
+        covariates = [self._covariates(term, rows.predictors, n) for term in self.members]
+        return (
+            np.hstack([predictors, *rows.responses]),
+            _term_codes(codes, self.random)[0],
+            covariates,
+        )
+
+    def _covariates(self, term: str, columns: Columns, n_rows: int) -> Array | None:
+        if (own := self.slopes.get(term)) is None:
+            return None
+        return _with_intercept(own, own.rows(columns, n_rows))
+
+    def read_labels(self, y: Any) -> tuple[Array, dict[str, tuple[Array, Array | None]]]:
+        """Return the predictors; and by term, the positions in `all_levels` and the covariates."""
+        table = as_columns(y, "y")
+        columns, n = _named_columns(table, self.random, self._columns), len(table)
+        terms = {
+            term: (self._find(term, columns), self._covariates(term, columns, n))
+            for term in self.members
+        }
+        return self.coding.rows(columns, n), terms
+
+    def _find(self, term: str, columns: Columns) -> Array:
+        """Return the position of each row's level, or -1."""
+        names = self.random.terms[term]
+        encoded = [encode(columns[name], _column_subject(name)) for name in names]
+        if term in self.relations:
+            numbers, examples = combine_codes([each.codes for each in encoded])
+            labels = _joined([each.levels[each.codes[examples]] for each in encoded])
+            return np.asarray(
+                id_keys(self.relations[term].ids).get_indexer(id_keys(labels))[numbers]
+            )
+        codes = []
+        for name, (levels, own) in zip(names, encoded, strict=True):
+            found = positions(levels, self.levels[name])
+            if (found < 0).all() and (known := id_keys(self.levels[name])).is_unique:
+                found = known.get_indexer(id_keys(levels))  # They were read as another type.
+            codes.append(found[own])
+        fitted = pd.MultiIndex.from_arrays(list(self.members[term].T))
+        return np.asarray(fitted.get_indexer(pd.MultiIndex.from_arrays(codes)))
 
 
-def _design_rows(
-    X: Table, y: Any, sample_weight: Any, random: RandomTerms, predictors: list[str]
-) -> DesignRows | None:
-    table = companion(X, y, "y")
-    names = random.names_in(table)
-    absent = [name for name in dict.fromkeys(random.factors + predictors) if name not in names]
-    if absent:
-        raise ValueError(f"y lacks the {listing('column', absent)}, used in fitting.")
-    weights, kept = read_weights(sample_weight, X)
-    if kept is not None and not kept.any():
-        return None
-    table = select_rows(table, kept)
-    factors = columns_of(table, names, random.factors)
-    return DesignRows(
-        columns_of(table, names, predictors),
-        response_blocks(select_rows(X, kept), "X"),
-        {f"Column {quote(name)} of y": column for name, column in factors.items()},
-        weights,
+def _joined(columns: list[Array]) -> Array:
+    return columns[0] if len(columns) == 1 else np.fromiter(zip(*columns, strict=True), object)
+
+
+def _subject(term: str) -> str:
+    return f"The term {quote(term)}"
+
+
+def _column_subject(name: str) -> str:
+    return f"Column {quote(name)} of y"
+
+
+def _columns(users: list[Any]) -> list[str]:
+    return list(dict.fromkeys(name for each in users for name in each.columns))
+
+
+def _with_intercept(coding: Coding, covariates: Array) -> Array:
+    return (
+        np.column_stack([np.ones(len(covariates)), covariates]) if coding.intercept else covariates
     )
 
 
-def read_design(X: Any, y: Any, n_responses: int, terms: Any, fixed: Any) -> Design:
-    """Reduce the rows of a fit, and refuse terms that cannot be estimated."""
+def _named_columns(table: Table, random: RandomTerms, predictors: list[str]) -> Columns:
+    names, wanted = random.names_in(table), dict.fromkeys(random.factors + predictors)
+    if absent := [name for name in wanted if name not in names]:
+        raise ValueError(f"y lacks the {listing('column', absent)}, used in fitting.")
+    return columns_of(table, names, wanted)
+
+
+def _read(
+    X: Any, y: Any, weights: Any, random: RandomTerms, predictors: list[str], missing: str
+) -> Parts[DesignRows]:
+    def read(X: Table, y: Any, sample_weight: Any) -> DesignRows | None:
+        table, (weights, kept) = companion(X, y, "y"), read_weights(sample_weight, X)
+        if kept is not None and not kept.any():
+            return None
+        columns = _named_columns(select_rows(table, kept), random, predictors)
+        return DesignRows(
+            {name: columns[name] for name in predictors},
+            response_blocks(select_rows(X, kept), "X", missing),
+            {_column_subject(name): columns[name] for name in random.factors},
+            weights,
+        ).answered()
+
+    return read_parts(read, X, y=y, sample_weight=weights)
+
+
+def _with_slopes(slopes: dict[str, Coding], rows: DesignRows) -> DesignRows:
+    """Add the slopes' covariates as factors, since a cell's rows must share them."""
+    factors = dict(rows.factors)
+    for term, coding in slopes.items():
+        covariates = coding.expand(coding.evaluate(rows.predictors))
+        factors |= {(term, at): column for at, column in enumerate(covariates.T)}
+    return rows._replace(factors=factors)
+
+
+def read_design(
+    X: Any, y: Any, responses: list[Any], terms: Any, fixed: Any, related: Any, missing: str
+) -> Design:
+    """Reduce the rows of a fit, whose `responses` have these labels."""
     kinds = header(y)
-    random, plan = read_terms(kinds, terms, fixed)
-    check_columns(n_responses + len(plan.columns))
-    read = partial(_design_rows, random=random, predictors=plan.columns)
-    parts = read_parts(read, X, y=y, sample_weight=None)
-    coding, labelled = code_and_reduce(plan, parts, kinds, random.columns, n_responses)
-    return _checked(_by_term(labelled, coding, random), isinstance(terms, str))
+    random, plan, effects = read_terms(kinds, terms, fixed)
+    check_columns(len(responses) + len(plan.columns))
+    relations = _read_all_relations(related, list(random.terms))
+    parts = _read(X, y, None, random, _columns([plan, *effects.values()]), missing)
+    slopes = _learn_slopes(effects, parts)
+    parts = parts.map(partial(_with_slopes, slopes))
+    coding, labelled = code_and_reduce(plan, parts, kinds, random.columns, len(responses))
+    design = _arranged(labelled, coding, random, slopes, relations, missing)
+    check_observed(design.cells, responses)
+    return design
 
 
-def _by_term(labelled: LabelledCells, coding: Coding, random: RandomTerms) -> Design:
-    """Label the cells by their terms' levels rather than by their factors'."""
-    cells = labelled.cells
+def _read_all_relations(related: Any, terms: list[str]) -> dict[str, Relations]:
+    if related is None:
+        return {}
+    if not isinstance(related, Mapping):
+        raise ValueError(f"relationships must be a dict by term, such as {{{terms[0]!r}: ...}}.")
+    if unknown := [term for term in related if term not in terms]:
+        raise ValueError(
+            f"relationships refers to the {listing('term', unknown)}, but the model has the "
+            f"random {listing('term', terms)}."
+        )
+    return {term: read_relations(given, term) for term, given in related.items()}
+
+
+def _learn_slopes(effects: dict[str, Plan], parts: Parts[DesignRows]) -> dict[str, Coding]:
+    slopes = {}
+    for term, plan in effects.items():
+        coding = learn_coding(plan, parts.map(attrgetter("predictors")))
+        if coding.width:
+            slopes[term] = coding
+        elif not coding.intercept:
+            raise ValueError(f"{_subject(term)} has no effect, not even an intercept.")
+    return slopes
+
+
+def _arranged(
+    labelled: LabelledCells,
+    coding: Coding,
+    random: RandomTerms,
+    slopes: dict[str, Coding],
+    relations: dict[str, Relations],
+    missing: str,
+) -> Design:
+    """Label the cells by their terms' levels, and give the terms covariates and relationships."""
+    cells, keys = labelled.records(), list(labelled.levels)
     codes, members = _term_codes(cells.codes, random)
-    if not np.array_equal(codes, cells.codes):
+    covariates: list[Array | None] = [None] * len(members)
+    for term, own in slopes.items():
+        columns = [(term, at) for at in range(own.width)]
+        values = [labelled.levels[key][cells.codes[:, keys.index(key)]] for key in columns]
+        covariates[list(members).index(term)] = _with_intercept(own, np.column_stack(values))
+    if not slopes and cells.complete and not np.array_equal(codes, cells.codes):
         order = combine_codes(codes)[1]
-        cells = Cells(codes[order], cells.counts[order], cells.means[order], cells.within)
-    levels = dict(zip(random.factors, labelled.levels.values(), strict=True))
-    return Design(cells, coding, random, levels, members)
+        codes, cells = (
+            codes[order],
+            cells._replace(counts=cells.counts[order], means=cells.means[order]),
+        )
+    levels = {name: labelled.levels[_column_subject(name)] for name in random.factors}
+    design = Design(cells, coding, random, levels, members, slopes, dict(relations), missing)
+    matrices = dict.fromkeys(members)
+    for term, given in relations.items():
+        design.relations[term], matrices[term] = given.among(design.labels(term), _subject(term))
+    return design._replace(
+        cells=cells._replace(
+            codes=codes, covariates=tuple(covariates), relationships=tuple(matrices.values())
+        )
+    )
 
 
 def _term_codes(factor_codes: Array, random: RandomTerms) -> tuple[Array, dict[str, Array]]:
@@ -102,68 +297,3 @@ def _term_codes(factor_codes: Array, random: RandomTerms) -> tuple[Array, dict[s
             members[term] = own[examples]
         columns.append(codes)
     return np.column_stack(columns), members
-
-
-def _without_last_term(design: Design) -> Design:
-    *terms, last = design.random.terms
-    for name in design.random.terms[last]:
-        if design.levels[name].dtype.kind == "f" and (design.levels[name] % 1).any():
-            warn(
-                f"The column {quote(name)} is read as a factor with a level for each row, and "
-                "so is left out. If it is a covariate, list it in fixed."
-            )
-    codes, counts, means, within = design.cells
-    return design._replace(
-        cells=reduce_cells(means, codes[:, :-1], counts, within),
-        random=design.random._replace(terms={term: design.random.terms[term] for term in terms}),
-        members={term: design.members[term] for term in terms},
-    )
-
-
-def _checked(design: Design, shorthand: bool) -> Design:
-    """Refuse terms that cannot be estimated. A shorthand loses a last term that is the residual."""
-    n_rows, sizes = design.cells.counts.sum(), [len(each) for each in design.members.values()]
-    for name, levels in design.levels.items():
-        warn_of_lookalikes(levels, f"column {quote(name)}")
-        if len(levels) == 1:
-            raise ValueError(
-                f"The factor {quote(name)} has only one level (one class) in {n_rows:g} samples, "
-                "so its effect cannot be told from the mean. Drop it from the design."
-            )
-    if shorthand and len(sizes) > 1 and sizes[-1] == n_rows:
-        design = _without_last_term(design)
-    terms, codes = list(design.members), design.cells.codes
-    for term, members in design.members.items():
-        if len(members) == n_rows:
-            raise ValueError(
-                f"The term {quote(term)} has only singleton levels, one row each, so it cannot "
-                "be told from the residual. Drop it, or add replicates."
-            )
-    for first, second in combinations(range(len(terms)), 2):
-        if sizes[first] == sizes[second] and _same_partition(codes[:, first], codes[:, second]):
-            raise ValueError(
-                f"The terms {quote(terms[first])} and {quote(terms[second])} split the rows into "
-                "the same partition, so their variances cannot be told apart. Drop one."
-            )
-    return design
-
-
-def _same_partition(first: Array, second: Array) -> bool:
-    """Say whether two columns with equally many levels differ only in their numbering."""
-    renumbered = np.empty(len(first), dtype=int)
-    renumbered[first] = second
-    return bool(np.array_equal(renumbered[first], second))
-
-
-def check_not_confounded(cells: Cells, basis: Array, terms: list[str]) -> None:
-    """Refuse a random term that the fixed effects, with this orthonormal basis, absorb."""
-    sizes = cells.codes.max(axis=0) + 1
-    for term, codes, size in zip(terms, cells.codes.T, sizes, strict=True):
-        if size > basis.shape[1]:
-            continue
-        totals = level_sums(codes, cells.means[:, : len(basis)] @ basis, cells.counts, size)
-        if (totals**2).sum() > (1 - _UNEXPLAINED) * cells.counts.sum():
-            raise ValueError(
-                f"The fixed effects determine the same partition as the random term {quote(term)}, "
-                "which leaves nothing to estimate its variance from. Drop one of the two."
-            )

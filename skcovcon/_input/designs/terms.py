@@ -53,8 +53,8 @@ def _names(labels: Iterable[Any]) -> list[str]:
     return [str(each) if isinstance(each, str) else f"f{at}" for at, each in enumerate(labels)]
 
 
-def read_terms(y: Table, terms: Any, fixed: Any) -> tuple[RandomTerms, Plan]:
-    """Resolve the `terms` and `fixed` arguments against the columns of y."""
+def read_terms(y: Table, terms: Any, fixed: Any) -> tuple[RandomTerms, Plan, dict[str, Plan]]:
+    """Return the terms in the columns of y, the fixed effects, and any term's own effects."""
     check_distinct(y, "y")
     labels = column_labels(y)
     columns = _names(labels)
@@ -69,18 +69,23 @@ def read_terms(y: Table, terms: Any, fixed: Any) -> tuple[RandomTerms, Plan]:
             f"{argument} refers to {key!r}, but y has the {listing('column', columns)}."
         )
 
-    if isinstance(terms, str) or not isinstance(terms, Iterable):
-        if terms not in _SHORTHANDS:
-            raise ValueError(
-                f"terms must be one of {_SHORTHANDS} or a list of terms, not {terms!r}."
-            )
-        members = None
-    else:
-        split = [t.split(":") if isinstance(t, str) and t not in positions else [t] for t in terms]
-        members = [[column(name, "terms") for name in each] for each in split]
+    is_shorthand = isinstance(terms, str) or not isinstance(terms, Iterable)
+    if is_shorthand and terms not in _SHORTHANDS:
+        raise ValueError(f"terms must be one of {_SHORTHANDS} or a list of terms, not {terms!r}.")
+    members, slopes = [], {}
+    for term in () if is_shorthand else terms:
+        is_text = isinstance(term, str) and term not in positions
+        effects, grouping = _split_term(term) if is_text else (None, term)
+        is_crossed = is_text and grouping.strip() not in positions
+        own = [
+            column(each, "terms") for each in (grouping.split(":") if is_crossed else [grouping])
+        ]
+        members.append((":".join(own) if effects is None else term, own))
+        if effects is not None:
+            slopes[term] = plan_predictors(columns, effects, exclude=own, argument="y")
 
     if isinstance(fixed, str) and fixed not in positions and fixed.strip() not in positions:
-        random = [name for each in members or () for name in each]
+        random = [name for _, own in members for name in own]
         plan = plan_predictors(columns, fixed, exclude=random, argument="y")
         if not plan.intercept:
             raise ValueError("fixed cannot remove the intercept: this model always has one.")
@@ -88,18 +93,33 @@ def read_terms(y: Table, terms: Any, fixed: Any) -> tuple[RandomTerms, Plan]:
         is_list = isinstance(fixed, Iterable) and not isinstance(fixed, str)
         listed = [] if fixed is None else fixed if is_list else [fixed]
         plan = main_effects([column(each, "fixed") for each in listed], "list", "y")
-    if members is None:
-        members = _expand(terms, [name for name in columns if name not in plan.columns])
-    own = tuple(labels) if isinstance(y, pd.DataFrame) and columns != labels else None
-    return RandomTerms(columns, _named(members), own), plan
+    if is_shorthand:
+        expanded = _expand(terms, [name for name in columns if name not in plan.columns])
+        members = [(":".join(each), each) for each in expanded]
+    own_labels = tuple(labels) if isinstance(y, pd.DataFrame) and columns != labels else None
+    return RandomTerms(columns, _named(members), own_labels), plan, slopes
 
 
-def _named(members: list[list[str]]) -> dict[str, list[str]]:
-    named = {":".join(each): each for each in members}
+def _split_term(term: str) -> tuple[str | None, str]:
+    """Return the effects of a term like "1 + days | subject", or None; and its factors."""
+    if "||" in term:
+        raise ValueError(
+            f"The term {term!r} has a double bar. For independent effects, list a term for each, "
+            "as in ['subject', '0 + days | subject']."
+        )
+    text = term.strip()
+    if "|" in text and text.startswith("(") and text.endswith(")"):
+        text = text[1:-1]
+    effects, bar, grouping = text.rpartition("|")
+    return (effects, grouping) if bar else (None, term)
+
+
+def _named(members: list[tuple[str, list[str]]]) -> dict[str, list[str]]:
+    named = dict(members)
     if not members:
         raise ValueError("There is no random term: y needs a column that is not listed in fixed.")
     if len(named) < len(members):
-        raise ValueError(f"terms lists the same term twice: {[':'.join(e) for e in members]}.")
+        raise ValueError(f"terms lists the same term twice: {[name for name, _ in members]}.")
     if RESIDUAL in named:
         raise ValueError(
             f"The name {RESIDUAL!r} is reserved for the last component. Rename that column."

@@ -147,6 +147,12 @@ class MixedData(Protocol):
 DataT = TypeVar("DataT", bound=MixedData)
 
 
+def n_entries(data: MixedData) -> Array:
+    """Count the distinct entries of each component that the data bear on."""
+    entries = data.entries
+    return np.bincount(entries.terms[~entries.pack(data.unidentified)])
+
+
 def expected_squares(loadings: Array, components: Array) -> Array:
     """Return the expected mean square of each stratum."""
     flat = components.reshape(*components.shape[:-2], -1)

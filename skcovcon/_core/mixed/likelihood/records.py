@@ -91,6 +91,11 @@ class Records(NamedTuple):
         return bool(self.observed.all())
 
     @property
+    def n_gaps(self) -> float:
+        """The number of missing responses."""
+        return float(self.counts @ (~self.observed).sum(axis=1)[self.pattern])
+
+    @property
     def plain(self) -> bool:
         """Whether there are no gaps, slopes or relationships."""
         extras = (*self.covariates, *self.relationships)
