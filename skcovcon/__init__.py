@@ -15,6 +15,7 @@ from ._input.designs.pedigree import Pedigree
 from ._input.moments import Moments
 from ._regression.components import LownerOrderedREML
 from ._regression.exchangeable import ExchangeableGLM
+from ._regression.repeated.estimator import RepeatedMeasuresGLM
 
 __version__ = "0.1.0"
 
@@ -27,6 +28,7 @@ __all__ = [
     "OrderedCovariance",
     "Pedigree",
     "ProportionalCovariance",
+    "RepeatedMeasuresGLM",
     "StructuredDiscriminantAnalysis",
     "StructuredShrinkage",
     "Summary",

@@ -163,7 +163,9 @@ class LikelihoodEstimator(LabelledEstimator, Generic[FitT]):
             - groups: means (k, p) and covariances (k, p, p), in the order of `classes_`;
             - `LownerOrderedREML`: a dict like `variance_components_`;
             - `ExchangeableGLM`: a Bunch of ``intercept``, ``coef``, ``covariance``,
-              ``cross_covariance`` and ``within_covariance``.
+              ``cross_covariance`` and ``within_covariance``;
+            - `RepeatedMeasuresGLM`: a Bunch of ``intercept``, ``coef``, and ``covariance`` or
+              ``covariances``.
         confidence_level : float, default=0.95
             The coverage of the Wald interval.
 

@@ -15,7 +15,7 @@ def compare(models: Mapping[str, LikelihoodEstimator[Any]]) -> pd.DataFrame:
     Parameters
     ----------
     models : dict of str to fitted estimator
-        Any of the six likelihood estimators. They must share their data and either all
+        Any of the likelihood estimators. They must share their data and either all
         use ML, or all use REML with the same mean model.
 
     Returns

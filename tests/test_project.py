@@ -28,7 +28,8 @@ LAYERS = [
     {"constraints"},
     {"_inference", "datasets"},
     {"_base"},
-    {"_covariance", "_regression", "_compare"},
+    {"_covariance", "_compare"},
+    {"_regression"},
     {"plot"},
     {"__init__"},
 ]

@@ -27,6 +27,7 @@ ESTIMATORS = [
     skcovcon.ExchangeableGLM(),
     skcovcon.StructuredShrinkage(),
     skcovcon.StructuredDiscriminantAnalysis(),
+    skcovcon.RepeatedMeasuresGLM(),
 ]
 VARIANTS = [
     ConstrainedCovariance("compound_symmetry"),
@@ -34,12 +35,14 @@ VARIANTS = [
     skcovcon.MultiGroupCovariance("equal_covariances"),
     skcovcon.LownerOrderedREML(method="ml"),
     ExchangeableGLM(method="reml"),
+    skcovcon.RepeatedMeasuresGLM("ar1", method="ml", missing="ml"),
 ]
 # The checks feed singular data, exact fits and no cluster id.
 expected_warnings = pytest.mark.filterwarnings(
     "ignore:The likelihood has no maximum",
     "ignore:The held-out likelihood grows",
     "ignore:No cluster id was given",
+    "ignore:No subject id was given",
     "ignore:The predictors are collinear",
 )
 
@@ -57,7 +60,7 @@ def test_feature_names(estimator):
 
 
 @pytest.mark.parametrize("routing", [False, True])
-@pytest.mark.parametrize("estimator", [*ESTIMATORS[:5], *ESTIMATORS[6:]], ids=repr)
+@pytest.mark.parametrize("estimator", [*ESTIMATORS[:5], *ESTIMATORS[6:8]], ids=repr)
 def test_pipeline_scores_match_a_manual_loop(estimator, routing):
     X, y = datasets.make_proportional(40)
     folds = KFold(3, shuffle=True, random_state=0)

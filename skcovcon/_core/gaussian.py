@@ -82,6 +82,11 @@ class Sample(NamedTuple):
         """The sample itself; see `Data`."""
         return self
 
+    @property
+    def footprint(self) -> int:
+        """About the size of the largest array that one problem needs."""
+        return int(self.observed.size * self.observed.shape[1])
+
     def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
         """Return the deviance, with its derivatives."""
         return Likelihood(self, means, covariances)
@@ -180,6 +185,10 @@ class Data(Protocol):
     def moments(self) -> Sample:
         """The sizes and gaps, with moments to start from."""
 
+    @property
+    def footprint(self) -> int:
+        """About the size of the largest array that one problem needs."""
+
     def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
         """Return the deviance at means (b, k, p) and covariances (b, k, p, p)."""
 
@@ -237,6 +246,11 @@ class Likelihood(Stacked):
     def deviance(self) -> float:
         """The deviance of a single problem."""
         return float(self.deviances.item())
+
+    @property
+    def inflation(self) -> Array:
+        """The largest variance inflation of each problem, by which its rounding errors grow."""
+        return np.asarray(self.cholesky.inflation.max(axis=-1))
 
     def _weighted(self, matrices: Array) -> Array:
         return np.asarray(self.sample.weights[..., None, None] * matrices)

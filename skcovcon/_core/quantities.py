@@ -34,6 +34,14 @@ class Quantities(NamedTuple):
         with np.errstate(all="ignore"):
             return np.asarray(self.numerator(points) / self.denominator(points))
 
+    def through(self, to_points: Callable[[Array], Array]) -> "Quantities":
+        """Return the same functions of other coordinates, given their map to points."""
+        numerator, denominator = self.numerator, self.denominator
+        return self._replace(
+            numerator=lambda own: numerator(to_points(own)),
+            denominator=None if denominator is None else lambda own: denominator(to_points(own)),
+        )
+
     def select(self, kept: Array, names: Sequence[str] = ()) -> "Quantities":
         """Keep the functions at these positions, under new names."""
         numerator, denominator = self.numerator, self.denominator

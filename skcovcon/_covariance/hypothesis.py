@@ -5,10 +5,9 @@ from typing import Any
 from .._base import LikelihoodEstimator, fit_of
 from .._inference.calibration import Request, run_test
 from .._inference.result import TestResult
-from .._input.groups import Rows
 from .._input.table import as_table, register
 from .fits.constrained import CovarianceFit
-from .fits.constraint_tests import constraint_hypothesis
+from .fits.constraint_tests import Resampler, constraint_hypothesis, null_resampler
 
 
 class HypothesisMixin:
@@ -65,8 +64,11 @@ class HypothesisMixin:
             )
         larger = fit_of(against) if isinstance(against, LikelihoodEstimator) else None
 
-        def rows() -> Rows:
-            return fit.data.rows_again(as_table(register(self, X, reset=False)), y, sample_weight)
+        def resampler() -> Resampler:
+            table = as_table(register(self, X, reset=False))
+            return null_resampler(fit, fit.data.rows_again(table, y, sample_weight))
 
         request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
-        return run_test(fit, request, lambda: constraint_hypothesis(fit, larger, statistic, rows))
+        return run_test(
+            fit, request, lambda: constraint_hypothesis(fit, larger, statistic, resampler)
+        )

@@ -76,7 +76,8 @@ class Fingerprint(NamedTuple):
             )
 
 
-def _mean_model(rank: float, log_determinant: float, residual: Array) -> Array:
+def mean_model_figures(rank: float, log_determinant: float, residual: Array) -> Array:
+    """Return the `Fingerprint.mean_model` of a design, given its residual scatter."""
     return np.concatenate([[rank, np.exp(log_determinant / max(rank, 1))], residual.diagonal()])
 
 
@@ -88,7 +89,7 @@ def sample_fingerprint(sample: Sample) -> Fingerprint:
     model = np.zeros(0)
     if sample.restricted:
         rank = (sample.counts - sample.dof).sum()
-        model = _mean_model(rank, np.log(sample.counts).sum(), sample.scatter.sum(axis=0))
+        model = mean_model_figures(rank, np.log(sample.counts).sum(), sample.scatter.sum(axis=0))
     return Fingerprint(float(sample.counts.sum()), mean, scatter, model)
 
 
@@ -97,5 +98,5 @@ def regression_fingerprint(
 ) -> Fingerprint:
     """Return the fingerprint of responses with this size, mean and scatter."""
     residual = regression.residual_scatter()
-    model = _mean_model(regression.rank, regression.basis.log_determinant, residual)
+    model = mean_model_figures(regression.rank, regression.basis.log_determinant, residual)
     return Fingerprint(n_rows, mean, scatter, model if restricted else np.zeros(0))

@@ -12,7 +12,7 @@ from .._core.mixed.regression import Regression
 from .alerts import marked_columns, quote, warn
 
 # A residual sum of squares below this share of the total is only rounding error.
-_ROUNDING = 1e-20
+ROUNDING = 1e-20
 # A column takes part in a collinearity if its weight in that unit vector exceeds what the
 # rank rule leaves uncertain, with a margin.
 _LEAST_WEIGHT = 100 * RANK_TOLERANCE**0.5
@@ -64,7 +64,7 @@ def unexplained(
     regression: Regression[Any], scatter: Array, dof: float, columns: Sequence[Any], where: str
 ) -> str | None:
     """Apply `singularity` to what a model leaves of the responses."""
-    real = scatter.diagonal() > _ROUNDING * regression.total_scatter().diagonal()
+    real = scatter.diagonal() > ROUNDING * regression.total_scatter().diagonal()
     return singularity(scatter * np.outer(real, real), dof, columns, where)
 
 
@@ -86,13 +86,18 @@ def warn_if_collinear(regression: Regression[Any], names: Sequence[Any], what: s
     """Say that the coefficients of the predictors `names` are not unique."""
     if regression.rank < regression.raw.n_fixed:
         redundant = ~regression.basis.independent[regression.raw.n_fixed - len(names) :]
-        crossed = all(":" in str(name) for name in compress(names, redundant))
-        cause = ", as when an interaction has an empty cell" if crossed else ""
-        warn(
-            f"The {what} are collinear or constant: the others determine the "
-            f"{marked_columns(names, redundant)}{cause}. The coefficients are the solution of "
-            "minimum norm, and degrees of freedom follow the rank."
-        )
+        warn_of_redundant(names, redundant, what)
+
+
+def warn_of_redundant(names: Sequence[Any], redundant: Array, what: str) -> None:
+    """Say that the other predictors determine those that are marked."""
+    crossed = all(":" in str(name) for name in compress(names, redundant))
+    cause = ", as when an interaction has an empty cell" if crossed else ""
+    warn(
+        f"The {what} are collinear or constant: the others determine the "
+        f"{marked_columns(names, redundant)}{cause}. The coefficients are the solution of "
+        "minimum norm, and degrees of freedom follow the rank."
+    )
 
 
 def warn_of_gaps(regression: Regression[Any], terms: Sequence[str], columns: Sequence[Any]) -> None:

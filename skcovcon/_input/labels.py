@@ -149,6 +149,11 @@ def natural_order(labels: Sequence[Any] | Array) -> Array:
     return np.array(sorted(range(len(keys)), key=keys.__getitem__), dtype=int)
 
 
+def is_numbered_series(labels: Sequence[Any] | Array) -> bool:
+    """Say whether labels differ only in their numbers, so that those tell their order."""
+    return len({tuple(_split(label, _NUMBERS[0])[::2]) for label in labels}) == 1
+
+
 def _inversion(labels: Sequence[Any] | Array, number: re.Pattern[str]) -> tuple[Any, Any] | None:
     """Return two labels that differ only in their numbers, and have the larger first."""
     series: dict[tuple[str, ...], list[tuple[list[float], Any]]] = {}

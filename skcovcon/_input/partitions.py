@@ -9,6 +9,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
+from .._core.linalg import Array
 from .alerts import listing, warn
 from .table import as_table, is_dask, to_pandas, warn_of_index_order, with_known_width
 
@@ -22,6 +23,8 @@ NO_ROWS = (
 
 # Summaries are merged in a tree, so that no worker holds more than this many at once.
 _FAN_IN = 8
+# Rows that must change their part go to at most this many new ones, each fed by every old one.
+_MOST_BUCKETS = 32
 # The tasks of Dask whose rows come out in the order in which they happened to arrive.
 _UNSTABLE_TASKS = ("diskshuffle", "p2pshuffle", "hashjoinp2p")
 
@@ -44,6 +47,26 @@ class Parts(Generic[PartT]):
             apply = dask.delayed(apply)
         return Parts([apply(part) for part in self.parts], self.lazy, self.unchecked)
 
+    def regrouped(
+        self,
+        keys: Callable[[PartT], Array],
+        shared: Array,
+        take: Callable[[PartT, Array], PartT],
+        join: Callable[[list[PartT]], PartT],
+    ) -> "Parts[PartT]":
+        """Bring together, in their order, the rows whose integer `keys` are in several parts.
+
+        Only the rows with those `shared` keys move, which is few if the parts are sorted by key.
+        """
+        import dask
+
+        count = min(len(self.parts), _MOST_BUCKETS)
+        split = dask.delayed(partial(_split, keys, take, count), nout=count + 1)
+        shared = dask.delayed(shared)
+        own, *buckets = zip(*(split(part, shared) for part in self.parts), strict=True)
+        gather = dask.delayed(partial(merge_present, join))
+        return Parts([*own, *(gather(list(each)) for each in buckets)], True, self.unchecked)
+
     def merged(self, merge: Callable[[list[PartT]], PartT]) -> PartT:
         """Merge the parts. Only they travel between workers, so they should be summaries."""
         summary: PartT | None = self._computed(merge) if self.lazy else self.parts[0]
@@ -64,6 +87,22 @@ class Parts(Generic[PartT]):
             if sums and sum(sums) % 2**64 == 0:
                 warn_of_index_order(name)
         return summary
+
+
+def _split(
+    keys: Callable[[Any], Array],
+    take: Callable[[Any, Array], Any],
+    count: int,
+    part: Any,
+    shared: Array,
+) -> list[Any]:
+    """Return the rows that stay, and then those for each of `count` buckets."""
+    if part is None:
+        return [None] * (count + 1)
+    own = keys(part)
+    destinations = np.where(np.isin(own, shared), own % count + 1, 0)
+    marks = (destinations == each for each in range(count + 1))
+    return [take(part, each) if each.any() else None for each in marks]
 
 
 def _if_present(function: Callable[[Any], Any], part: Any) -> Any:

@@ -194,7 +194,7 @@ class Equation(Constraint):
         return f"Equation({getattr(self.fun, '__name__', type(self.fun).__name__)})"
 
     def _spans_groups(self, context: Context) -> bool:
-        return context.grouped
+        return context.grouped and not context.one_group_at_a_time
 
     def _jacobian(self, context: Context) -> Callable[[Array], Array] | None:
         if not callable(self.fun) or not (self.jac is None or callable(self.jac)):
@@ -202,7 +202,7 @@ class Equation(Constraint):
                 "The fun and jac of an Equation must be functions of (mean, covariance)."
             )
         jac, space = self.jac, context.space
-        if jac is None:
+        if jac is None or (context.grouped and context.one_group_at_a_time):
             return None
 
         def jacobian(point: Array) -> Array:

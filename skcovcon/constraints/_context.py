@@ -27,6 +27,8 @@ class Context:
     sample: Sample
     names: Sequence[Any] | None
     grouped: bool
+    # Whether an `Equation` takes each group's matrix in turn, rather than all at once.
+    one_group_at_a_time: bool = False
     # How the constraints have relied on the order of the columns: by "lags" or by "positions".
     reliance: set[str] = field(default_factory=set)
 

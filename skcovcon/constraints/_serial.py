@@ -1,7 +1,7 @@
 """Serial correlation: what a variable inherits from those just before it."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from .._core.constrained.products import Power, Products, Term
 from .._core.constrained.structures import FIXED
 from .._core.linalg import Array, diagonal
 from .._core.quantities import Quantities
+from .._input.alerts import listing
 from .._input.names import read_vector
 from ._base import NamedConstraint
 from ._context import Context
@@ -100,10 +101,11 @@ class AR1(NamedConstraint):
     ----------
     heterogeneous : bool, default=False
         If True, the variances are free rather than equal.
-    times : array-like of shape (p,), default=None
+    times : array-like of shape (p,) or dict, default=None
         The distinct times of the variables, in any unit; by default they are equally
-        spaced. The coefficient may be negative only if the gaps between them are whole
-        numbers, or whole multiples of the smallest.
+        spaced. A dict goes by the variables' labels, and may have others too. The coefficient
+        may be negative only if the gaps between the times are whole numbers, or whole
+        multiples of the smallest.
 
     Examples
     --------
@@ -123,7 +125,13 @@ class AR1(NamedConstraint):
         if self.times is None:
             context.reliance.add("lags")
             return np.arange(context.p, dtype=float)
-        times = read_vector(self.times, context.names or range(context.p), context.p, "times")[0]
+        given: Any = self.times
+        if isinstance(given, Mapping | pd.Series) and context.names and len(given) != context.p:
+            # Labelled times may list more than these data have, as a fold may lack a visit.
+            if absent := [name for name in context.names if name not in given]:
+                raise ValueError(f"times lacks the {listing('label', absent)}")
+            given = {name: given[name] for name in context.names}
+        times = read_vector(given, context.names or range(context.p), context.p, "times")[0]
         if not isinstance(self.times, Mapping | pd.Series) and (np.diff(times) > 0).all():
             context.reliance.add("lags")
         return times

@@ -5,6 +5,7 @@ from ._generators import (
     make_exchangeable,
     make_proportional,
     make_stationary,
+    make_trial,
     make_variance_components,
 )
 from ._papers import (
@@ -25,5 +26,6 @@ __all__ = [
     "make_exchangeable",
     "make_proportional",
     "make_stationary",
+    "make_trial",
     "make_variance_components",
 ]

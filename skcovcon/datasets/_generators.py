@@ -252,3 +252,65 @@ def make_exchangeable(
     X = _frame(predictors, "x")
     X.insert(0, "cluster", clusters)
     return X, _frame(predictors @ slopes.T + errors, "y")
+
+
+def make_trial(
+    n_subjects: int = 60,
+    *,
+    n_visits: int = 4,
+    effect: float = 1.0,
+    correlation: float = 0.6,
+    dropout: float = 0.3,
+    random_state: Any = 0,
+) -> tuple[pd.DataFrame, pd.Series]:
+    """Simulate a trial of two arms with dropout, for `RepeatedMeasuresGLM`.
+
+    The errors are a first-order autoregression of variance 1. A subject whose last response
+    was low is likelier to drop out, so the visits are missing at random, but not completely so.
+
+    Parameters
+    ----------
+    n_subjects : int, default=60
+        The number of subjects, half in each arm.
+    n_visits : int, default=4
+        The number of weekly visits.
+    effect : float, default=1.0
+        The effect of treatment at the last visit. It grows in proportion to the week.
+    correlation : float, default=0.6
+        That of the errors at successive visits.
+    dropout : float, default=0.3
+        The share of the subjects who are gone by the last visit.
+    random_state : int, Generator or None, default=0
+        The seed.
+
+    Returns
+    -------
+    X : DataFrame of shape (n, 4)
+        The columns "id", "arm", "base" (a covariate of slope 0.5) and "week".
+    y : Series of shape (n,)
+        The response.
+
+    Examples
+    --------
+    >>> from skcovcon.datasets import make_trial
+    >>> X, y = make_trial(10, n_visits=3, dropout=0.4)
+    >>> X["week"].value_counts().to_dict()
+    {1: 10, 2: 8, 3: 6}
+    """
+    if not (abs(correlation) < 1 and 0 <= dropout < 1):
+        raise ValueError("correlation must lie between -1 and 1, and dropout in [0, 1).")
+    generator, weeks = np.random.default_rng(random_state), np.arange(1, n_visits + 1)
+    treated, base = np.arange(n_subjects) % 2 == 1, generator.standard_normal(n_subjects)
+    values = _draw(generator, n_subjects, _autoregressive(n_visits, correlation), "")
+    values = values + 0.5 * base[:, None] + np.outer(treated, effect * weeks / n_visits)
+    present = np.ones(values.shape, dtype=bool)
+    for visit in range(1, n_visits):
+        morale = values[:, visit - 1] + generator.standard_normal(n_subjects)
+        order = np.argsort(np.where(present[:, visit - 1], morale, -np.inf))
+        present[order[: round(n_subjects * dropout * visit / (n_visits - 1))], visit:] = False
+    subject, visit_of_row = np.nonzero(present)
+    arm = np.where(treated[subject], "treated", "control")
+    X = pd.DataFrame(
+        {"id": subject, "arm": arm, "base": base[subject], "week": weeks[visit_of_row]}
+    )
+    return X, pd.Series(values[present], name="response")

@@ -6,12 +6,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from .._base import fit_of
 from .._core.linalg import Array, correlation, square_root
 from .._covariance.fits.constrained import CovarianceFit
 from .._input.labels import lookup
 from .._input.names import find_column, positions_of
 from .._input.parameters import check_confidence
+from .._regression.repeated.estimator import RepeatedMeasuresGLM
 from ._canvas import add_legend, checked_fit, get_axes, set_ticks
+
+
+def _covariance_fit(estimator: Any) -> CovarianceFit:
+    if isinstance(estimator, RepeatedMeasuresGLM):
+        return fit_of(estimator).errors
+    names = "ConstrainedCovariance, RepeatedMeasuresGLM or estimator of groups"
+    return checked_fit(estimator, CovarianceFit, names)
 
 
 class CorrelationDisplay:
@@ -51,7 +60,8 @@ class CorrelationDisplay:
         Parameters
         ----------
         estimator : fitted estimator
-            A `ConstrainedCovariance`, or one of the three estimators of groups.
+            A `ConstrainedCovariance`, one of the three estimators of groups, or a
+            `RepeatedMeasuresGLM`, whose sample matrix is that of the unstructured fit.
         group : label, default=None
             The group to show; by default the first.
         ax : Axes or list of 3 Axes, default=None
@@ -62,7 +72,7 @@ class CorrelationDisplay:
         CorrelationDisplay
             The display.
         """
-        fit = checked_fit(estimator, CovarianceFit, "ConstrainedCovariance or estimator of groups")
+        fit = _covariance_fit(estimator)
         at = 0
         if group is not None:
             if fit.data.classes is None:

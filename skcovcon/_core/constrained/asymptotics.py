@@ -1,6 +1,6 @@
 """Large-sample theory of a constrained fit: variances, and Wald and score statistics.
 
-Complete samples use the expected information. Other data use the observed information,
+Complete data use the expected information. Data with gaps use the observed information,
 which stays valid when values are missing at random. The statistics take stacks of points.
 """
 
@@ -61,12 +61,19 @@ def _tangent_basis(iterate: Iterate) -> Array:
 
 
 class Uncertainty:
-    """The asymptotic covariance of a fit: Strydom and Crowther's equation 3."""
+    """The asymptotic covariance of a fit: Strydom and Crowther's equation 3.
 
-    def __init__(self, model: Model, data: Data, point: Array) -> None:
+    A complete sample uses the expected information. Other data use the `observed` one if they
+    have gaps, unless told otherwise.
+    """
+
+    def __init__(
+        self, model: Model, data: Data, point: Array, observed: bool | None = None
+    ) -> None:
         self._iterate = _iterate_at(model, data, point[None])
         self._complete = is_complete_sample(data)
-        if self._complete:  # The expected information exists on a bound too.
+        self._observed = not data.moments.complete if observed is None else observed
+        if self._complete or not self._observed:  # The expected information exists on a bound too.
             self._iterate.barrier = None
         # The objective is twice the negative log-likelihood, times the scale.
         self._unit = 2 * self._iterate.problem.scale
@@ -80,7 +87,8 @@ class Uncertainty:
             return DenseMetric(basis.mT)
         sizes = np.abs(basis[0] / iterate.natural_steps).max(axis=1, initial=0)
         basis = basis[:, sizes > 0]
-        for multiply in (iterate.hessian, iterate.information):
+        hessians = [iterate.hessian] if self._observed else []
+        for multiply in (*hessians, iterate.information):
             metric = _metric_of(basis, multiply)
             if metric.ranks()[0] == basis.shape[1]:
                 return metric

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import multistart
 from ..equations import NotFiniteError
-from ..gaussian import Sample
+from ..gaussian import Data, Sample
 from ..linalg import Array, correlation, diagonal, inner, outer, times
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
@@ -53,10 +53,10 @@ class UnidentifiedError(ValueError):
         self.entry = (group, first, second)
 
 
-def stack_size(sample: Sample, n_parameters: int) -> int:
+def stack_size(data: Data, n_parameters: int) -> int:
     """Return how many problems with these data to solve at once."""
-    (k, p), cells = sample.shape, len(sample.group)
-    return max(_STACK_ENTRIES // (max(cells, k * n_parameters // 8) * p * p), 1)
+    k, p = data.moments.shape
+    return max(_STACK_ENTRIES // max(data.footprint, k * n_parameters // 8 * p * p), 1)
 
 
 def climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Progress]:
@@ -86,7 +86,7 @@ def search(problem: Problem, stopping: Stopping, identified: bool) -> tuple[Iter
     """Climb from one start, and from the others unless the first result is conclusive."""
     climbs, starts = _Climbs(problem, stopping, identified), targets(problem)
     size = problem.model.covariance.size
-    width = 1 if size > _LARGE_MODEL else stack_size(problem.sample, size)
+    width = 1 if size > _LARGE_MODEL else stack_size(problem.data, size)
     climbs.add([next(starts)])
     settled, before = climbs.add_all(starts, width), np.inf
     while not settled and climbs.tops and (lowest := climbs.lowest()) < before - _SAME_HEIGHT:

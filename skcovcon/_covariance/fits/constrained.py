@@ -15,7 +15,7 @@ from ..._core.constrained.asymptotics import Uncertainty
 from ..._core.constrained.model import Model, Space
 from ..._core.constrained.search import UnidentifiedError
 from ..._core.equations import Equations
-from ..._core.gaussian import Sample
+from ..._core.gaussian import Data
 from ..._core.linalg import Array, Cholesky, diagonal, outer
 from ..._core.outcome import (
     InfeasibleError,
@@ -27,7 +27,6 @@ from ..._core.outcome import (
 )
 from ..._core.penalty import Penalty
 from ..._core.quantities import Quantities
-from ..._core.sampling import draw_sample
 from ..._inference.estimates import Estimates
 from ..._inference.fit import Description, Record
 from ..._inference.intervals.mean_squares import MeanSquares
@@ -35,7 +34,6 @@ from ..._inference.intervals.parameters import all_entries, free_parameters
 from ..._input.alerts import warn
 from ...constraints import Constraint
 from ...constraints._compile import Constraints, as_list, build_model, describe, infeasible
-from ...constraints._context import Context
 from . import small_samples
 from .data import GroupData
 
@@ -45,7 +43,7 @@ _FITTED_EXACTLY = 1e-6
 
 def model_of(constraints: list[Constraint], data: GroupData, *, check: bool = False) -> Model:
     """Apply constraints to the data; with `check`, warn if its columns seem out of order."""
-    context = Context(data.sample, data.names, grouped=data.classes is not None)
+    context = data.context()
     model = build_model(constraints, context, data.centered)
     if check:
         context.warn_if_misordered()
@@ -103,17 +101,17 @@ class CovarianceFit:
         """Return generic changes that keep the covariances positive definite."""
         return self.space.probes(Cholesky(self.covariances))
 
-    def draw(self, generator: np.random.Generator, points: Array) -> Sample:
+    def draw(self, generator: np.random.Generator, points: Array) -> Data:
         """Return a stack of samples like this fit's, one from each of the points (b, n)."""
-        return draw_sample(generator, self.data.sample, *self.space.unpack(points))
+        return self.data.draw(generator, *self.space.unpack(points))
 
-    def refit(self, stack: Sample | None, starts: Array, penalty: Penalty | None = None) -> Refits:
+    def refit(self, stack: Data | None, starts: Array, penalty: Penalty | None = None) -> Refits:
         """Fit a stack of samples, or this fit's own, from points (b, n)."""
-        sample = self.data.sample if stack is None else stack
-        return maximum.refit(self.model(), sample, starts, self.record.refitting(penalty), penalty)
+        data = self.data.statistics if stack is None else stack
+        return maximum.refit(self.model(), data, starts, self.record.refitting(penalty), penalty)
 
     def _uncertainty(self) -> Uncertainty:
-        return Uncertainty(self.model(), self.data.sample, self.point)
+        return Uncertainty(self.model(), self.data.statistics, self.point)
 
     def propagate(self, function: Equations) -> Array:
         """Return the standard errors of a function's values."""
@@ -153,7 +151,7 @@ class CovarianceFit:
 
     @cached_property
     def _directions(self) -> Array:
-        return small_samples.covariance_directions(self.model(), self.data.sample, self.point)
+        return small_samples.covariance_directions(self.model(), self.data.statistics, self.point)
 
     def mean_squares(self) -> MeanSquares:
         """Return each group's covariance, as if no value were missing."""
@@ -217,10 +215,10 @@ class CovarianceFit:
 
     def unrestricted(self) -> tuple[Array, Array]:
         """Return the sample's means and covariances, with the fit's divisor."""
-        if self.data.sample.complete:
+        if maximum.is_complete_sample(self.data.statistics):
             return _sample_moments(self.data)
         free = model_of([], self.data)
-        best = maximum.refit(free, self.data.sample, self.point[None], self.record.stopping)
+        best = maximum.refit(free, self.data.statistics, self.point[None], self.record.stopping)
         return self.space.unpack(best.points[0])
 
     def standardized_residuals(self, covariances: Array) -> Array:

@@ -1,7 +1,7 @@
 """Tests of equality constraints on means and covariances."""
 
 from collections.abc import Callable
-from functools import partial
+from typing import Protocol
 
 import numpy as np
 
@@ -9,30 +9,43 @@ from ..._core.constrained import maximum
 from ..._core.constrained.comparison import Comparison
 from ..._core.constrained.model import Model
 from ..._core.constrained.nesting import contains, is_nested, is_on_bound
-from ..._core.gaussian import Sample, divergence
+from ..._core.gaussian import Data, Sample, divergence
 from ..._core.linalg import Array, is_singular
 from ..._core.outcome import NoMaximumError, Stopping, Verdict
 from ..._core.sampling import RowResampler, draw_scatter
 from ..._core.special.proportional import fit_proportional
-from ..._inference.calibration import Hypothesis
+from ..._inference.calibration import Hypothesis, KnownLaw
 from ..._inference.exact.classical import exact_law
 from ..._inference.resampling import Simulator, in_stacks, require_convergence
 from ..._input.groups import Rows
 from ...constraints import ProportionalCovariances
 from ...constraints._compile import describe
 from .constrained import CovarianceFit, model_of
-from .data import GroupData
+
+
+class Resampler(Protocol):
+    """Draws from the rows, moved so that the null holds."""
+
+    @property
+    def like(self) -> Data:
+        """Data of the size of one draw."""
+
+    def draw(self, generator: np.random.Generator, count: int) -> Data:
+        """Return a stack of draws."""
 
 
 def constraint_hypothesis(
-    fit: CovarianceFit, against: CovarianceFit | None, statistic: str, rows: Callable[[], Rows]
+    fit: CovarianceFit,
+    against: CovarianceFit | None,
+    statistic: str,
+    resampler: Callable[[], Resampler],
 ) -> Hypothesis:
     """Pose a fit's constraints as the null, within a larger fit or the unrestricted model."""
     data, stopping, model = fit.data, fit.record.stopping, fit.model()
-    sample, regular = data.sample, fit.record.is_regular
+    sample, statistics, regular = data.sample, data.statistics, fit.record.is_regular
     larger = free = model_of([], (against or fit).data)
     if against is None:
-        best, other = _fit_free(free, data, sample, stopping), "the unrestricted model"
+        best, other = fit_free(fit, statistics), "the unrestricted model"
         alternative, n_parameters = free.space.pack(best.means, best.covariances), best.n_parameters
     else:
         alternative, n_parameters = against.point, against.record.n_parameters
@@ -40,44 +53,53 @@ def constraint_hypothesis(
         other = describe(against.constraints)
         _check_nested(fit, against, model, larger, statistic)
         regular = (
-            regular and against.record.is_regular and not is_on_bound(larger, sample, fit.point)
+            regular and against.record.is_regular and not is_on_bound(larger, statistics, fit.point)
         )
     df = n_parameters - fit.record.n_parameters
     comparison = Comparison(model, larger, free, statistic, stopping, df)
+    classical = maximum.is_complete_sample(statistics)
     # Proportionality alone has a faster solver of its own.
     proportional = [type(each) for each in fit.constraints] == [ProportionalCovariances]
-    special = proportional and sample.complete and statistic == "lr" and larger is free
+    special = (
+        proportional and classical and not data.centered and statistic == "lr" and larger is free
+    )
     federer = proportionality_statistic(sample.weights, stopping)
     observed = float(
-        federer(sample.scatter) if special else comparison.observed(sample, fit.point, alternative)
+        federer(sample.scatter)
+        if special
+        else comparison.observed(statistics, fit.point, alternative)
     )
     require_convergence(Verdict(converged=not np.isnan(observed)))
 
-    def simulator(draw: Callable[[np.random.Generator, int], Sample]) -> Simulator:
-        def statistics(generator: np.random.Generator, count: int) -> Array:
+    def simulator(draw: Callable[[np.random.Generator, int], Data], like: Data) -> Simulator:
+        def drawn(generator: np.random.Generator, count: int) -> Array:
             return comparison.drawn(draw(generator, count), count, fit.point, observed)
 
-        return Simulator(statistics, comparison.stack_size(sample))
+        return Simulator(drawn, comparison.stack_size(like))
 
     def bootstrap() -> Simulator:
         if special:
             return stacked_bootstrap(federer, sample, fit.covariances)
         return simulator(
-            lambda generator, count: fit.draw(generator, np.tile(fit.point, (count, 1)))
+            lambda generator, count: fit.draw(generator, np.tile(fit.point, (count, 1))), statistics
         )
 
     def robust() -> Simulator:
-        source = _fit_free(free, data, sample._replace(restricted=False), stopping)
-        resampler = row_resampler(rows(), sample, source[:2], (fit.means, fit.covariances))
-        return stacked_resampling(federer, resampler) if special else simulator(resampler.draw)
+        rows = resampler()
+        return stacked_resampling(federer, rows) if special else simulator(rows.draw, rows.like)
+
+    def exact() -> KnownLaw | str:
+        if statistic != "lr":
+            return "only statistic='lr' has an exact law"
+        if sample.complete and not classical:
+            return "the predictors are not the same, with coefficients of their own, at each time"
+        return exact_law(model, larger, sample, fit.point, observed)
 
     return Hypothesis(
         f"{describe(fit.constraints)} against {other}",
         observed,
         df,
-        partial(exact_law, model, larger, sample, fit.point, observed)
-        if statistic == "lr"
-        else "only statistic='lr' has an exact law",
+        exact,
         (float(data.together(sample.counts).min()), sample.shape[1]),
         bootstrap,
         robust,
@@ -94,11 +116,11 @@ def _misled_by_tails(fit: CovarianceFit, model: Model, alternative: Array) -> bo
     return not contains(model, fit.data.sample, hybrid[None])
 
 
-def _fit_free(
-    free: Model, data: GroupData, sample: Sample, stopping: Stopping
-) -> maximum.GaussianMaximum:
+def fit_free(fit: CovarianceFit, statistics: Data) -> maximum.GaussianMaximum:
+    """Fit the unrestricted model to some form of a fit's data."""
+    data, sample = fit.data, fit.data.sample
     try:
-        best = maximum.fit_unrestricted(free, sample, stopping)
+        best = maximum.fit_unrestricted(model_of([], data), statistics, fit.record.stopping)
     except NoMaximumError:
         raise data.no_unrestricted_maximum() from None
     require_convergence(best.verdict)
@@ -135,6 +157,13 @@ def _check_nested(
         )
 
 
+def null_resampler(fit: CovarianceFit, rows: Rows) -> RowResampler:
+    """Move the rows from their own moments to those of a fit."""
+    sample = fit.data.sample
+    source = fit_free(fit, sample._replace(restricted=False))
+    return row_resampler(rows, sample, source[:2], (fit.means, fit.covariances))
+
+
 def row_resampler(
     rows: Rows, sample: Sample, free: tuple[Array, Array], null: tuple[Array, Array]
 ) -> RowResampler:
@@ -154,12 +183,12 @@ def stacked_bootstrap(
     )
 
 
-def stacked_resampling(statistic: Callable[[Array], Array], resampler: RowResampler) -> Simulator:
+def stacked_resampling(statistic: Callable[[Array], Array], resampler: Resampler) -> Simulator:
     """Stack the scatter matrices of resampled rows."""
     return in_stacks(
-        lambda generator, count: resampler.draw(generator, count).scatter,
+        lambda generator, count: resampler.draw(generator, count).moments.scatter,
         statistic,
-        resampler.like.scatter.size,
+        resampler.like.footprint,
     )
 
 

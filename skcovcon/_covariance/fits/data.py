@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._core.gaussian import Sample
+from ..._core.gaussian import Data, Sample
 from ..._core.kurtosis import Kurtosis
 from ..._core.linalg import Array, outer
 from ..._core.outcome import Stopping, Verdict
+from ..._core.sampling import draw_sample
 from ..._inference.estimates import axis_labels
 from ..._inference.fingerprint import OTHER_ROWS, same_statistics, sample_fingerprint
 from ..._inference.fit import Record
@@ -18,6 +19,7 @@ from ..._input.diagnosis import no_maximum, sample_singularity
 from ..._input.groups import Grouped, Rows, read_groups, read_rows
 from ..._input.parameters import check_option
 from ..._input.table import Names, Table
+from ...constraints._context import Context
 
 # A summary lists the sizes of this many groups.
 _MOST_LISTED = 12
@@ -62,6 +64,19 @@ class GroupData:
         if not sample.observed.any(axis=0).all():
             raise data.all_missing(np.asarray(~sample.observed.any(axis=0)))
         return data
+
+    @property
+    def statistics(self) -> Data:
+        """What the solver maximises."""
+        return self.sample
+
+    def context(self) -> Context:
+        """Return what constraints are applied to."""
+        return Context(self.sample, self.names, grouped=self.classes is not None)
+
+    def draw(self, generator: np.random.Generator, means: Array, covariances: Array) -> Data:
+        """Return a stack of `statistics` like these, one for each of the means and covariances."""
+        return draw_sample(generator, self.sample, means, covariances)
 
     @property
     def columns(self) -> list[Any]:

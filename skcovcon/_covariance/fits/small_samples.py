@@ -7,9 +7,10 @@ import pandas as pd
 from scipy import special
 
 from ..._core.constrained.asymptotics import Uncertainty
+from ..._core.constrained.maximum import is_complete_sample
 from ..._core.constrained.model import Model
 from ..._core.constrained.structures import FIXED, Ties
-from ..._core.gaussian import Sample
+from ..._core.gaussian import Data, Sample
 from ..._core.linalg import Array, Cholesky, diagonal, outer
 from ..._core.outcome import check_size
 from ..._inference.means.small_sample import CoefficientCovariance
@@ -38,16 +39,18 @@ def less_fitted_means(sample: Sample, means: Array, shares: Array) -> Sample:
     return sample._replace(counts=sample.counts - lost, scatter=scatter)
 
 
-def covariance_directions(model: Model, sample: Sample, point: Array) -> Array:
+def covariance_directions(model: Model, data: Data, point: Array) -> Array:
     """Return independent changes of the point whose squares sum to the covariances' covariance."""
     size = model.covariance.size
     if not any(each.parameters for each in model.restrictions):
         check_size(size, _MOST_UNNAMED, "covariance parameters to list", "")
     check_size(size * len(point), _MOST_ENTRIES, "derivatives of covariances", "")
-    if sample.complete and has_free_means(model):  # They are independent of the covariances.
+    if is_complete_sample(data) and has_free_means(
+        model
+    ):  # They are independent of the covariances.
         model = replace(model, mean=Ties(np.full(model.mean.n_entries, FIXED)))
-        sample = sample._replace(means=np.zeros(model.space))
-    return Uncertainty(model, sample, point).directions()
+        data = data._replace(means=np.zeros(model.space))
+    return Uncertainty(model, data, point).directions()
 
 
 def restricted_mean_errors(

@@ -63,7 +63,7 @@ def cluster_position(cluster: Any, columns: list[Any], argument: str = "cluster"
     return labelled
 
 
-def read_cluster_ids(X: Table, groups: Any, position: int | None) -> Column:
+def read_cluster_ids(X: Table, groups: Any, position: int | None, noun: str = "cluster") -> Column:
     """Return the cluster id of each row; with none given, all rows share one."""
     given = None if groups is None else companion_column(X, groups, "groups")
     if position is None:
@@ -72,7 +72,7 @@ def read_cluster_ids(X: Table, groups: Any, position: int | None) -> Column:
     # A grouped splitter routes its groups to fit as well; agreeing ones do no harm.
     if given is not None and not np.array_equal(pd.factorize(given)[0], pd.factorize(column)[0]):
         raise ValueError(
-            "The cluster column and groups define different clusters. Give only one of them; "
+            f"The {noun} column and groups define different {noun}s. Give only one of them; "
             "if groups is meant for the splitter alone, call set_fit_request(groups=False)."
         )
     return column

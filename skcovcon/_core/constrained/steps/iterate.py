@@ -278,7 +278,7 @@ class Iterate(Stacked):
         """The rounding error of the objective."""
         cholesky, (means, covariances) = self.likelihood.cholesky, self._moment_gradient
         terms = inner(np.abs(cholesky.precision), np.abs(self.likelihood.spread))
-        logs = np.abs(cholesky.log_determinant) + cholesky.inflation.max(axis=1, keepdims=True)
+        logs = np.abs(cholesky.log_determinant) + self.likelihood.inflation[:, None]
         entries = np.vecdot(np.abs(means), np.abs(self.means))
         entries += inner(np.abs(covariances), np.abs(self.covariances))
         total = (terms + self.problem.sample.weights * logs).sum(axis=1) + entries.sum(axis=1)
@@ -300,7 +300,8 @@ class Iterate(Stacked):
         size = (
             np.sqrt(self.problem.weights.sum() * self.model.space.p) + self.problem.scale * misfit
         )
-        rounding = 30 * size * (precision * self.condition + EPSILON * offset)
+        condition = np.maximum(self.condition, self.likelihood.inflation)
+        rounding = 30 * size * (precision * condition + EPSILON * offset)
         return np.asarray(np.minimum(rounding, _COARSEST_RESOLUTION))
 
     @property

@@ -1,0 +1,1 @@
+"""A regression whose subjects have any covariance: its sufficient statistics and likelihood."""

@@ -1,0 +1,1 @@
+"""Regression of repeated measures, with any constraint as their covariance."""
