@@ -14,13 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._core.linalg import Array, Cholesky
+from ..._core.linalg import Array, Cholesky, symmetrize
 from ..._core.quantities import Quantities, expansion
 
 # The eigenvalues for all intervals of a call may take this many operations: some 50 ms.
 _MOST_WORK = 1e7
 # A matrix costs at least as much as one of this order, for the call alone.
 _LEAST_ORDER = 8
+# The products of all pairs of directions may hold this many numbers, which takes as long.
+_MOST_PRODUCTS = 3_000_000
 # The directions have unit information, so one with less than this moves no mean square.
 _NO_INFORMATION = 1e-9
 # Fewer degrees of freedom than this make a chi-square quantile underflow.
@@ -78,13 +80,36 @@ class _Geometry:
         self._table, self.point = table, point
         self._changes = Cholesky(table.expected(point)).whiten(table.expected(table.directions))
 
+    def _flat(self, matrices: Array) -> Array:
+        """Return whitened changes as vectors, whose inner product is the information."""
+        weighted = matrices * np.sqrt(self._table.dof / 2)[:, None, None]
+        return np.asarray(weighted.reshape(*matrices.shape[:-3], -1))
+
+    @cached_property
+    def _root(self) -> Array:
+        """The combinations of the directions that have unit information, as rows."""
+        flat = self._flat(self._changes)
+        values, vectors = np.linalg.eigh(flat @ flat.T)
+        return np.asarray((vectors / np.sqrt(np.where(values > _NO_INFORMATION, values, np.inf))).T)
+
     @cached_property
     def covariance(self) -> Array:
         """The covariance that the table implies along the directions; if it is exact, identity."""
-        weighted = self._changes * np.sqrt(self._table.dof / 2)[:, None, None]
-        flat = weighted.reshape(len(weighted), -1)
-        values, vectors = np.linalg.eigh(flat @ flat.T)
-        return np.asarray(vectors / np.where(values > _NO_INFORMATION, values, np.inf) @ vectors.T)
+        return np.asarray(self._root.T @ self._root)
+
+    @cached_property
+    def excess(self) -> Array:
+        """What that covariance gains because the weights of the data are themselves estimated.
+
+        It is the part of the products of two changes that leaves the model, and so is zero
+        wherever the fit has a closed form.
+        """
+        if len(self._root) * self._changes.size > _MOST_PRODUCTS:
+            return np.zeros_like(self._root)
+        unit = np.tensordot(self._root, self._changes, 1)
+        products, tangents = self._flat(symmetrize(unit[:, None] @ unit)), self._flat(unit)
+        outside = (products - products @ tangents.T @ tangents).reshape(len(unit), -1)
+        return np.asarray(self._root.T @ (outside @ outside.T) @ self._root)
 
     def parts(self, slopes: Array, efficiency: Array, spent_dof: Array | float = 0.0) -> _Parts:
         """Split the estimates with these (m, r) slopes, by the signs of their quadratic forms."""
@@ -131,7 +156,8 @@ class Pivots:
 
     def _parts(self, geometry: _Geometry, slopes: Array, spent_dof: Array | float = 0.0) -> _Parts:
         """Split estimates, with fewer degrees of freedom if they vary more than the table says."""
-        implied, actual = np.vecdot(slopes @ self._fitted.covariance, slopes), (slopes**2).sum(-1)
+        implied = np.vecdot(slopes @ self._fitted.covariance, slopes)
+        actual = np.vecdot(slopes + slopes @ self._fitted.excess, slopes)
         efficiency = np.divide(implied, actual, out=np.ones_like(actual), where=actual > 0)
         return geometry.parts(slopes, efficiency, spent_dof)
 
