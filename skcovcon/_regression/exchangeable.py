@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Bunch
 
 from .._base import all_or_nothing, fit_of
@@ -21,33 +20,22 @@ from .._inference.result import TestResult
 from .._input.alerts import warn
 from .._input.designs.clusters import (
     CLUSTER,
-    ClusterColumns,
     ClusteredRows,
-    cluster_position,
     read_clusters,
     too_large_cluster,
 )
 from .._input.labels import Labels, encode, positions
-from .._input.numbers import read_weights
 from .._input.parameters import check_option
-from .._input.partitions import NO_ROWS
-from .._input.predictors.plan import plan_predictors
 from .._input.table import (
-    as_table,
-    check_distinct,
-    column_labels,
-    header,
     is_one_dimensional,
-    register,
     require_target,
-    select_rows,
 )
-from .base import MeanModelEstimator
 from .exchangeable_data import ONE_CLUSTER, ClusterData, by_cluster
 from .exchangeable_fit import ClusterFit, fit_clusters
+from .regressor import ClusterRegressor
 
 
-class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[ClusterFit]):
+class ExchangeableGLM(ClusterRegressor[ClusterFit]):
     """Linear regression of q responses, measured at exchangeable sites of each cluster.
 
     The errors of a row have one covariance, and any two rows of a cluster another, which
@@ -170,23 +158,7 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         with all_or_nothing(self):
             stopping = self._begin()
             check_option(self.method, "method", ("ml", "reml", "ols"))
-            check_option(self.fit_intercept, "fit_intercept", (False, True))
-            check_option(self.missing, "missing", ("raise", "ml"))
-            require_target(self, y, "the responses")
-            table = register(self, X, reset=True)
-            responses = header(y)
-            check_distinct(responses, "y")
-            if not responses.shape[1]:
-                raise ValueError("y has no columns.")
-            position = cluster_position(self.cluster, self._columns)
-            labels = list(self._labels or (f"x{each}" for each in range(self.n_features_in_)))
-            plan = plan_predictors(
-                labels,
-                self.formula,
-                intercept=bool(self.fit_intercept),
-                exclude=[] if position is None else [labels[position]],
-            )
-            layout = ClusterColumns(labels, position, column_labels(responses), self.missing)
+            table, layout, plan = self._plan(X, y, "cluster")
             coding, records = read_clusters(table, y, groups, layout, plan)
             data = ClusterData.of(records, coding, layout, is_one_dimensional(y))
             fit = fit_clusters(data, self.method, stopping)
@@ -197,80 +169,20 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
             self.covariance_, self.cross_covariance_ = named.covariance, named.cross_covariance
             self.within_covariance_ = named.within_covariance
             if data.single:
-                given = position is not None or groups is not None
+                given = layout.position is not None or groups is not None
                 hint = "" if given else "No cluster id was given; pass cluster= or groups=. "
                 warn(f"{hint}Here {ONE_CLUSTER}; covariance_ and cross_covariance_ are NaN.")
         return self
 
     def _read(self, X: Any, y: Any, groups: Any) -> ClusteredRows:
-        table = as_table(register(self, X, reset=False))
+        table = self._table(X)
         require_target(self, y, "the responses")
         return self._fit.data.read(table, y, groups)
-
-    def _means(self, predictors: Array) -> Array:
-        """Return the (n, q) population means."""
-        return np.asarray(predictors @ np.atleast_2d(self.coef_).T + self.intercept_)
-
-    def _shaped(self, responses: Array) -> Array:
-        return responses[:, 0] if self._fit.data.flat else responses
 
     def _residuals(self, X: Any, y: Any, groups: Any) -> tuple[Array, Labels]:
         """Return the residuals, with NaN for a gap, and their clusters."""
         predictors, responses, clusters = self._read(X, y, groups)
         return responses - self._means(predictors), encode(clusters, CLUSTER)
-
-    def predict(self, X: ArrayLike) -> Array:
-        """Predict the population mean, which does not depend on the cluster.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The same columns as in `fit`; the values of a `cluster` column are not used.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
-            The predictions.
-        """
-        data, table = fit_of(self).data, as_table(register(self, X, reset=False))
-        return self._shaped(self._means(data.design(table)))
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the R² of `predict`, averaged over the responses.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The same columns as in `fit`.
-        y : array-like of shape (n_samples,) or (n_samples, q)
-            The responses; named ones may be in any order.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the rows.
-
-        Returns
-        -------
-        float
-            The coefficient of determination.
-        """
-        from sklearn.metrics import r2_score  # Slow to import, and needed only here.
-
-        data, table = fit_of(self).data, as_table(register(self, X, reset=False))
-        require_target(self, y, "the responses")
-        weights, kept = read_weights(sample_weight, table)
-        responses = data.read_responses(table, y, kept)
-        seen, table = ~np.isnan(responses), select_rows(table, kept)
-        if not seen.any():
-            raise ValueError(NO_ROWS)
-        answered, predicted = np.asarray(seen.any(axis=1)), np.empty_like(responses)
-        predicted[answered] = self._means(
-            data.design(table if answered.all() else select_rows(table, answered))
-        )
-        scores = [
-            r2_score(actual[at], fitted[at], sample_weight=None if weights is None else weights[at])
-            for actual, fitted, at in zip(responses.T, predicted.T, seen.T, strict=True)
-            if at.any()
-        ]
-        return float(np.mean(scores))
 
     def predict_conditional(
         self,
@@ -304,8 +216,8 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
         if fit.data.single:
             raise ValueError(f"There is no conditional prediction, because {ONE_CLUSTER}.")
         residuals, (levels, observed) = self._residuals(X_observed, y_observed, groups_observed)
-        table = as_table(register(self, X, reset=False))
-        predictors = fit.data.design(table)
+        table = self._table(X)
+        predictors = self._design(table)
         wanted, codes = encode(fit.data.clusters(table, groups), CLUSTER)
         if len(wanted) and isinstance(wanted[0], str) != isinstance(levels[0], str):
             raise ValueError(
@@ -373,12 +285,8 @@ class ExchangeableGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[Clust
             ``within_covariance``, shaped like the attributes. What a single cluster cannot
             estimate is NaN.
         """
-        fit = fit_of(self)
-        fit.record.check_bounded()
-        if robust != (X is not None):
-            raise ValueError(
-                "robust=True needs the training rows, as X= and y=; nothing else does."
-            )
+        self._check_errors(robust, X)
+        fit = self._fit
         return fit.standard_errors(self._read(X, y, groups) if robust else None)
 
     def test(

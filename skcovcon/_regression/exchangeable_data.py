@@ -13,19 +13,14 @@ from .._core.mixed.likelihood.unbalanced import Unbalanced
 from .._core.mixed.regression import Regression, center
 from .._core.reduction import Cells, reduce_cells
 from .._inference.fingerprint import OTHER_ROWS, design_statistics, same_statistics
-from .._input.designs.cells import response_blocks
 from .._input.designs.clusters import CLUSTER, ClusterColumns, ClusteredRows, read_cluster_ids
 from .._input.labels import encode
-from .._input.names import align
 from .._input.partitions import NO_ROWS
 from .._input.predictors.coding import Coding
 from .._input.table import (
     Column,
     Names,
     Table,
-    column_labels,
-    columns_of,
-    companion,
     own_labels,
     select_rows,
 )
@@ -106,34 +101,19 @@ class ClusterData:
         """The labels of the responses, if they had any."""
         return own_labels(pd.Index(self.layout.responses, tupleize_cols=False))
 
-    def design(self, X: Table) -> Array:
-        """Return the predictors of further rows."""
-        return self.coding.rows(columns_of(X, self.layout.columns, self.coding.columns), len(X))
-
     def clusters(self, X: Table, groups: Any) -> Column:
         """Return the cluster ids of further rows."""
         if not self.single and self.layout.position is None and groups is None:
             raise ValueError("The model was fitted with groups=, so pass the cluster ids here too.")
         return read_cluster_ids(X, groups, self.layout.position)
 
-    def read_responses(self, X: Table, y: Any, kept: Array | None = None) -> Array:
-        """Return the responses of further rows, named ones in the fitted order."""
-        table, q = companion(X, y, "y"), self.n_responses
-        if table.shape[1] != q:
-            raise ValueError(f"y has {table.shape[1]} columns, but had {q} in fitting.")
-        names = column_labels(table) if isinstance(table, pd.DataFrame) and q > 1 else None
-        order = align(names, self.layout.responses, q, "y")
-        return np.hstack(response_blocks(select_rows(table, kept), "y", self.layout.missing))[
-            :, order
-        ]
-
     def read(self, X: Table, y: Any, groups: Any) -> ClusteredRows:
         """Read further rows, less those that have no response."""
-        responses, clusters = self.read_responses(X, y), self.clusters(X, groups)
+        responses, clusters = self.layout.read_responses(X, y), self.clusters(X, groups)
         kept = np.asarray(~np.isnan(responses).all(axis=1))
         if not kept.any():
             raise ValueError(NO_ROWS)
-        predictors = self.design(X if kept.all() else select_rows(X, kept))
+        predictors = self.layout.design(self.coding, X if kept.all() else select_rows(X, kept))
         return ClusteredRows(predictors, responses[kept], clusters[kept])
 
     def statistics(self) -> tuple[Any, Array, Array]:

@@ -94,7 +94,7 @@ class MarginalMeansDisplay:
             means = means[means.index.isin([name], level=0)].droplevel(0)
         if means.empty:
             raise ValueError("None of these marginal means is estimable.")
-        if isinstance(fit, RepeatedFit) and fit.data.time_column == means.index.names[0]:
+        if isinstance(fit, RepeatedFit) and fit.data.roles.label("time") == means.index.names[0]:
             places = lookup(means.index.get_level_values(0), fit.data.times, "time")
             means = means.iloc[np.argsort(places, kind="stable")]
         label = f"Mean of {name}"

@@ -80,9 +80,9 @@ def response_blocks(table: Table, name: str, missing: str) -> list[Array]:
     return blocks
 
 
-def check_observed(records: Records, columns: Sequence[Any]) -> None:
-    """Refuse a response that no row has."""
-    if (absent := np.asarray(~records.observed.any(axis=0))).any():
+def check_observed(observed: Array, columns: Sequence[Any]) -> None:
+    """Refuse a response that none of the `observed` patterns has."""
+    if (absent := np.asarray(~observed.any(axis=0))).any():
         raise ValueError(f"Every value of {marked_columns(columns, absent)} is missing. Drop it.")
 
 

@@ -14,12 +14,22 @@ from ..._core.mixed.regression import Regression
 from ..alerts import listing
 from ..diagnosis import no_maximum, singularity, unexplained
 from ..labels import warn_of_lookalikes
-from ..names import positions_of
+from ..names import align, positions_of
 from ..parameters import check_columns, is_position
 from ..partitions import read_parts
 from ..predictors.coding import Coding
 from ..predictors.plan import Plan
-from ..table import Column, Table, columns_of, companion, companion_column, header, is_dask
+from ..table import (
+    Column,
+    Table,
+    column_labels,
+    columns_of,
+    companion,
+    companion_column,
+    header,
+    is_dask,
+    select_rows,
+)
 from .cells import DesignRows, check_observed, code_and_reduce, response_blocks
 
 CLUSTER = "The cluster id"
@@ -40,6 +50,19 @@ class ClusterColumns(NamedTuple):
     position: int | None  # Of the cluster id among them.
     responses: list[Any]  # The labels of those of y, or their positions.
     missing: str
+
+    def design(self, coding: Coding, X: Table) -> Array:
+        """Return the predictors of further rows."""
+        return coding.rows(columns_of(X, self.columns, coding.columns), len(X))
+
+    def read_responses(self, X: Table, y: Any, kept: Array | None = None) -> Array:
+        """Return the responses of further rows, named ones in the fitted order."""
+        table, q = companion(X, y, "y"), len(self.responses)
+        if table.shape[1] != q:
+            raise ValueError(f"y has {table.shape[1]} columns, but had {q} in fitting.")
+        names = column_labels(table) if isinstance(table, pd.DataFrame) and q > 1 else None
+        blocks = response_blocks(select_rows(table, kept), "y", self.missing)
+        return np.hstack(blocks)[:, align(names, self.responses, q, "y")]
 
 
 def cluster_position(cluster: Any, columns: list[Any], argument: str = "cluster") -> int | None:
@@ -96,7 +119,7 @@ def read_clusters(
     coding, labelled = code_and_reduce(plan, parts, kinds, layout.columns, len(layout.responses))
     warn_of_lookalikes(labelled.levels[CLUSTER], "the cluster id")
     records = labelled.records()
-    check_observed(records, layout.responses)
+    check_observed(records.observed, layout.responses)
     return coding, records
 
 

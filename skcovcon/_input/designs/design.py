@@ -223,7 +223,7 @@ def read_design(
     parts = parts.map(partial(_with_slopes, slopes))
     coding, labelled = code_and_reduce(plan, parts, kinds, random.columns, len(responses))
     design = _arranged(labelled, coding, random, slopes, relations, missing)
-    check_observed(design.cells, responses)
+    check_observed(design.cells.observed, responses)
     return design
 
 

@@ -9,11 +9,8 @@ from ..._core.linalg import Array
 from ..._core.repeated.reduction import Visits
 from ..alerts import quote
 from ..labels import Labels, encode, lookup
-from ..numbers import as_numbers, check_finite
-from ..table import Column, Columns, Table, column_labels, columns_of, companion
-from .clusters import read_cluster_ids
-
-_PASS_MISSING = "Pass missing='ml' to take them as missed visits, or drop those rows."
+from ..table import Column, Columns, Table, columns_of
+from .clusters import ClusterColumns, read_cluster_ids
 
 
 class LongRows(NamedTuple):
@@ -64,27 +61,27 @@ class Coded(NamedTuple):
 
 
 class Roles(NamedTuple):
-    """The labels of the columns of X, and the positions of those that have a role."""
+    """The columns of X and y, with the positions in X of the times and of ``by``."""
 
-    columns: list[Any]
-    subject: int | None
+    layout: ClusterColumns
     time: int | None
     by: int | None
-    gaps: bool  # Whether NaN in y is a missed visit.
+
+    @property
+    def subject(self) -> int | None:
+        """The position of the subject id."""
+        return self.layout.position
+
+    def label(self, role: str) -> Any:
+        """Return the label of the column that has a role, or None."""
+        position = getattr(self, role)
+        return None if position is None else self.layout.columns[position]
 
     def name(self, role: str) -> str:
         """Return what messages call the column that has a role."""
-        position = getattr(self, role)
-        if position is None:
+        if getattr(self, role) is None:
             return "The subject id in groups"
-        return f"The {role} column {quote(self.columns[position])}"
-
-    def responses(self, X: Table, y: Any) -> Array:
-        """Return the responses as floats."""
-        table = companion(X, y, "y")
-        numbers = as_numbers(table, "y")
-        check_finite(numbers, column_labels(table), "y", None if self.gaps else _PASS_MISSING)
-        return numbers
+        return f"The {role} column {quote(self.label(role))}"
 
     def read(self, X: Table, responses: Array, groups: Any, predictors: list[Any]) -> LongRows:
         """Pick the columns out of a table."""
@@ -92,7 +89,7 @@ class Roles(NamedTuple):
         if self.subject is not None or groups is not None:
             subject = read_cluster_ids(X, groups, self.subject, "subject")
         roles = columns_of(X, range(X.shape[1]), {self.time, self.by} - {None})
-        columns = columns_of(X, self.columns, predictors)
+        columns = columns_of(X, self.layout.columns, predictors)
         return LongRows(columns, responses, subject, roles.get(self.time), roles.get(self.by))
 
     def ids(self, rows: LongRows) -> Labels:

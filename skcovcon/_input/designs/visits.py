@@ -19,6 +19,7 @@ from ..predictors.kinds import Census
 from ..predictors.learning import learn_coding
 from ..predictors.plan import Plan
 from ..table import Table
+from .cells import check_observed
 from .long import Coded, LongRows, Roles
 
 # The limits on the times, and on the pairs of a time and a response.
@@ -61,8 +62,9 @@ class _Survey(NamedTuple):
     shared: Array  # Those that occur in more than one partition.
 
 
-def read_long(X: Any, y: Any, groups: Any, roles: Roles, plan: Plan, q: int) -> Reading:
+def read_long(X: Any, y: Any, groups: Any, roles: Roles, plan: Plan) -> Reading:
     """Learn the times and the coding, and reduce the subjects."""
+    q = len(roles.layout.responses)
     check_columns(q + len(plan.columns))
     parts = read_parts(partial(_long_rows, roles, plan.columns), X, y=y, groups=groups)
     several = len(parts.parts) > 1
@@ -82,6 +84,7 @@ def read_long(X: Any, y: Any, groups: Any, roles: Roles, plan: Plan, q: int) -> 
             partial(_row_hashes, roles), survey.shared, LongRows.take, LongRows.joined
         )
     reduced = parts.map(partial(_reduce, roles, coding, times, classes)).merged(_merge)
+    check_observed(np.vstack([each.observed for each in reduced.cells]), roles.layout.responses)
     if reduced.text_ids:
         warn_of_lookalikes(np.concatenate(reduced.text_ids), "the subject id")
     if times is None:
@@ -92,7 +95,7 @@ def read_long(X: Any, y: Any, groups: Any, roles: Roles, plan: Plan, q: int) -> 
 def _long_rows(
     roles: Roles, predictors: list[Any], X: Table, y: Any, groups: Any
 ) -> LongRows | None:
-    rows = roles.read(X, roles.responses(X, y), groups, predictors)
+    rows = roles.read(X, roles.layout.read_responses(X, y), groups, predictors)
     return rows if rows.time is None else _seen(rows)
 
 

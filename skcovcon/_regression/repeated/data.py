@@ -14,13 +14,13 @@ from ..._core.repeated.subjects import Subjects
 from ..._inference.estimates import axis_labels
 from ..._inference.fingerprint import OTHER_ROWS, Fingerprint, mean_model_figures, same_statistics
 from ..._input.alerts import quote
+from ..._input.designs.clusters import ClusterColumns
 from ..._input.designs.long import Coded, LongRows, Roles, places
 from ..._input.designs.visits import Reading
 from ..._input.labels import positions
-from ..._input.names import align
 from ..._input.partitions import NO_ROWS
 from ..._input.predictors.coding import Coding
-from ..._input.table import Names, Table, column_labels, columns_of, header
+from ..._input.table import Table, own_labels
 
 
 def _wide(values: Array, subject: Array, time: Array, shape: tuple[int, int]) -> Array:
@@ -40,7 +40,6 @@ class LongData:
     times: Array
     classes: Array | None
     has_ids: bool  # Whether subjects were given, as a column or as groups.
-    responses: Names
     flat: bool  # Whether y had one dimension.
     kurtosis: Kurtosis
 
@@ -61,15 +60,16 @@ class LongData:
         """The number of responses."""
         return len(self.regression.mean)
 
-    @property
+    @cached_property
     def response_labels(self) -> pd.Index:
         """The responses as frames label them."""
-        return axis_labels(self.responses, self.n_responses, "y")
+        labels = own_labels(pd.Index(self.layout.responses, tupleize_cols=False))
+        return axis_labels(labels, self.n_responses, "y")
 
     @property
-    def time_column(self) -> Any:
-        """The label of the column of times, or None."""
-        return None if self.roles.time is None else self.roles.columns[self.roles.time]
+    def layout(self) -> ClusterColumns:
+        """The columns of X and y."""
+        return self.roles.layout
 
     @cached_property
     def names(self) -> tuple[Any, ...]:
@@ -102,18 +102,6 @@ class LongData:
             model = mean_model_figures(rank, log_determinant, self.residual_scatter())
         return Fingerprint(self.n_rows, regression.mean, regression.scatter, model)
 
-    def design(self, X: Table) -> Array:
-        """Return the predictors of further rows."""
-        return self.coding.rows(columns_of(X, self.roles.columns, self.coding.columns), len(X))
-
-    def read_responses(self, X: Table, y: Any) -> Array:
-        """Return the responses of further rows, named ones in the fitted order."""
-        values, table, q = self.roles.responses(X, y), header(y), self.n_responses
-        if values.shape[1] != q:
-            raise ValueError(f"y has {values.shape[1]} columns, but had {q} in fitting.")
-        names = column_labels(table) if isinstance(table, pd.DataFrame) and q > 1 else None
-        return values[:, align(names, self.responses or range(q), q, "y")]
-
     def _rows(self, X: Table, responses: Array, groups: Any) -> LongRows:
         if self.has_ids and self.roles.subject is None and groups is None:
             raise ValueError("The model was fitted with groups=, so pass the subject ids here too.")
@@ -138,7 +126,7 @@ class LongData:
 
     def subjects(self, X: Table, y: Any, groups: Any, coefficients: Array) -> Subjects:
         """Read further subjects, with their residuals under `coefficients` (r, q)."""
-        rows = self._rows(X, self.read_responses(X, y), groups)
+        rows = self._rows(X, self.layout.read_responses(X, y), groups)
         if not rows.seen.any():
             raise ValueError(NO_ROWS)
         return self._subjects(self.roles.code(rows, self.times, self.classes), coefficients)
@@ -165,7 +153,7 @@ class LongData:
         (X, groups), (X_given, y_given, groups_given), roles = wanted, given, self.roles
         errors = np.zeros((len(X), self.n_responses))
         rows = self._rows(X, errors, groups)
-        earlier = self._rows(X_given, self.read_responses(X_given, y_given), groups_given)
+        earlier = self._rows(X_given, self.layout.read_responses(X_given, y_given), groups_given)
         if rows.subject is None or earlier.subject is None:
             raise ValueError("A conditional prediction needs subject ids: fit with subject=.")
         if not (len(X) and earlier.seen.any()):

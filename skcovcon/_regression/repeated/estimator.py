@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils import Bunch
 
 from ..._base import all_or_nothing, fit_of
@@ -15,31 +14,21 @@ from ..._core.repeated.subjects import Subjects
 from ..._inference.calibration import Request, run_test
 from ..._inference.result import TestResult
 from ..._input.alerts import warn
-from ..._input.designs.clusters import cluster_position
+from ..._input.designs.clusters import ClusterColumns, cluster_position
 from ..._input.designs.long import Roles
 from ..._input.designs.visits import read_long
-from ..._input.numbers import read_weights
 from ..._input.parameters import check_option
-from ..._input.partitions import NO_ROWS
-from ..._input.predictors.plan import plan_predictors
 from ..._input.table import (
-    Table,
-    as_table,
-    check_distinct,
-    header,
     is_one_dimensional,
-    names_of,
-    register,
     require_target,
-    select_rows,
 )
 from ...constraints._compile import Constraints, as_list
-from ..base import MeanModelEstimator
+from ..regressor import ClusterRegressor
 from .data import LongData
 from .fit import RepeatedFit, fit_repeated
 
 
-class RepeatedMeasuresGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[RepeatedFit]):
+class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
     """Linear regression of long data, in which a subject's visits have a structured covariance.
 
     This is the mixed model for repeated measures (MMRM) of clinical trials. Subjects are
@@ -182,45 +171,26 @@ class RepeatedMeasuresGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[R
         with all_or_nothing(self):
             stopping, constraints = self._begin(), as_list(self.constraints)
             check_option(self.method, "method", ("reml", "ml"))
-            check_option(self.missing, "missing", ("raise", "ml"))
-            check_option(self.fit_intercept, "fit_intercept", (False, True))
-            require_target(self, y, "the responses")
-            table, responses = register(self, X, reset=True), header(y)
-            check_distinct(responses, "y")
-            if not responses.shape[1]:
-                raise ValueError("y has no columns.")
-            roles = self._roles()
-            ids = [] if roles.subject is None else [roles.columns[roles.subject]]
-            if not ids and groups is None:
+            table, layout, plan = self._plan(X, y, "subject")
+            roles, has_ids = self._roles(layout), layout.position is not None or groups is not None
+            if not has_ids:
                 warn(
                     "No subject id was given, so each row is its own subject. Pass subject= or "
                     "groups=."
                 )
-            plan = plan_predictors(
-                roles.columns, self.formula, intercept=bool(self.fit_intercept), exclude=ids
-            )
-            reading = read_long(table, y, groups, roles, plan, responses.shape[1])
-            data = LongData.of(
-                reading,
-                self.method == "reml",
-                roles=roles,
-                has_ids=bool(ids) or groups is not None,
-                responses=names_of(responses),
-                flat=is_one_dimensional(y),
-            )
+            reading = read_long(table, y, groups, roles, plan)
+            options = {"roles": roles, "has_ids": has_ids, "flat": is_one_dimensional(y)}
+            data = LongData.of(reading, self.method == "reml", **options)
             self._show(fit_repeated(constraints, data, stopping, reading.guessed_order))
         return self
 
-    def _roles(self) -> Roles:
-        subject, time, by = (
-            cluster_position(getattr(self, role), self._columns, role)
-            for role in ("subject", "time", "by")
-        )
-        named = [each for each in (subject, time, by) if each is not None]
+    def _roles(self, layout: ClusterColumns) -> Roles:
+        time = cluster_position(self.time, self._columns, "time")
+        by = cluster_position(self.by, self._columns, "by")
+        named = [each for each in (layout.position, time, by) if each is not None]
         if len(set(named)) < len(named):
             raise ValueError("subject, time and by must name different columns.")
-        labels = list(self._labels or (f"x{each}" for each in range(self.n_features_in_)))
-        return Roles(labels, subject, time, by, gaps=self.missing == "ml")
+        return Roles(layout, time, by)
 
     def _show(self, fit: RepeatedFit) -> None:
         self._hold(fit)
@@ -234,70 +204,6 @@ class RepeatedMeasuresGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[R
             self.covariance_ = named.covariance
         else:
             self.classes_, self.covariances_ = fit.data.classes.copy(), named.covariances
-
-    def _table(self, X: Any) -> Table:
-        return as_table(register(self, X, reset=False))
-
-    def _means(self, table: Table) -> Array:
-        """Return the (n, q) population means."""
-        slopes = self._fit.data.design(table) @ np.atleast_2d(self.coef_).T
-        return np.asarray(slopes + self.intercept_)
-
-    def _shaped(self, responses: Array) -> Array:
-        return responses[:, 0] if self._fit.data.flat else responses
-
-    def predict(self, X: ArrayLike) -> Array:
-        """Predict the population mean, which does not depend on the subject.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The same columns as in `fit`; only those of the model for the mean are read.
-
-        Returns
-        -------
-        ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
-            The predictions.
-        """
-        fit_of(self)
-        return self._shaped(self._means(self._table(X)))
-
-    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Return the R² of `predict` on the observed values, averaged over the responses.
-
-        Parameters
-        ----------
-        X : array-like of shape (n_samples, n_features)
-            The same columns as in `fit`.
-        y : array-like of shape (n_samples,) or (n_samples, q)
-            The responses; named ones may be in any order.
-        sample_weight : array-like of shape (n_samples,), default=None
-            The weights of the rows.
-
-        Returns
-        -------
-        float
-            The coefficient of determination.
-        """
-        from sklearn.metrics import r2_score  # Slow to import, and needed only here.
-
-        data, table = fit_of(self).data, self._table(X)
-        require_target(self, y, "the responses")
-        weights, kept = read_weights(sample_weight, table)
-        every = np.ones(len(table))
-        if weights is not None or kept is not None:
-            every = np.zeros(len(table))
-            every[slice(None) if kept is None else kept] = weights
-        responses = data.read_responses(table, y)
-        present = ~np.isnan(responses) & (every > 0)[:, None]
-        if not present.any(axis=0).all():
-            raise ValueError(NO_ROWS)
-        used = np.asarray(present.any(axis=1))
-        predicted = self._means(select_rows(table, used))
-        columns = zip(responses[used].T, predicted.T, present[used].T, strict=True)
-        return float(
-            np.mean([r2_score(a[at], b[at], sample_weight=every[used][at]) for a, b, at in columns])
-        )
 
     def predict_conditional(
         self,
@@ -334,7 +240,7 @@ class RepeatedMeasuresGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[R
         errors = fit.data.expected_errors(
             (table, groups), given, (fit.coefficients, fit.covariances)
         )
-        return self._shaped(self._means(table) + errors)
+        return self._shaped(self._means(self._design(table)) + errors)
 
     def log_likelihood(self, X: ArrayLike, y: ArrayLike, groups: ArrayLike | None = None) -> float:
         """Return the total Gaussian log-likelihood of subjects under the fitted model.
@@ -380,12 +286,8 @@ class RepeatedMeasuresGLM(MultiOutputMixin, RegressorMixin, MeanModelEstimator[R
             ``intercept``, ``coef``, and ``covariance`` or ``covariances``, shaped like the
             attributes.
         """
-        fit = fit_of(self)
-        fit.record.check_bounded()
-        if robust != (X is not None):
-            raise ValueError(
-                "robust=True needs the training rows, as X= and y=; nothing else does."
-            )
+        self._check_errors(robust, X)
+        fit = self._fit
         subjects = self._again(X, y, groups, fit.data, fit.coefficients) if robust else None
         return fit.standard_errors(subjects)
 

@@ -286,7 +286,7 @@ class RepeatedFit:
             "Predictors": str(data.coding.width),
         }
         if data.roles.by is not None:
-            title += f" for each level of {quote(data.roles.columns[data.roles.by])}"
+            title += f" for each level of {quote(data.roles.label('by'))}"
         if not moments.complete:
             sizes["Missing values"] = f"{moments.counts @ (~moments.observed).sum(axis=1):.10g}"
         return Description(title, sizes, [])
@@ -354,7 +354,7 @@ def _warn_if_collinear(data: LongData) -> None:
 def _exact_fit_reason(data: LongData) -> str:
     """Say why least squares leaves nothing to estimate errors from; refuse worse defects."""
     q, total, residual = data.n_responses, data.regression.scatter, data.residual_scatter()
-    columns, dof = list(data.responses or range(q)), data.n_rows - 1
+    columns, dof = data.layout.responses, data.n_rows - 1
     reason = singularity(total, dof, columns, " in y") if data.coding.intercept else None
     if reason and (len(data.times) > 1 or not 0 < dof < q) and not total.diagonal().all():
         raise no_maximum(reason)

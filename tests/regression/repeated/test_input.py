@@ -131,6 +131,13 @@ def test_bad_input(table, options, message):
         trial(**options).fit(table, Y)
 
 
+def test_a_response_with_no_values():
+    with pytest.raises(ValueError, match="Every value of column 'b' is missing"):
+        trial(missing="ml").fit(X, pd.DataFrame({"a": Y, "b": np.nan}))
+    with pytest.raises(ValueError, match="no rows to use"):
+        trial(missing="ml").fit(X, Y * np.nan)
+
+
 def test_too_many_times(rng):
     table = pd.DataFrame({"id": np.arange(3000) // 3, "week": rng.random(3000)})
     with pytest.raises(ValueError, match="3,000 distinct times, and the limit is 500"):
