@@ -184,6 +184,15 @@ RULE = {
     "proportionality": (dogs, 7, 81),
     "slope that varies both ways": (both_ways, 4, 2),
 }
+# Rows for the warning of heavy tails.
+TAILS = {
+    "tails: normal, 30 x 3": lambda rng: rng.standard_normal((30, 3)),
+    "tails: normal, 300 x 3": lambda rng: rng.standard_normal((300, 3)),
+    "tails: multivariate t(5), 300 x 3": lambda rng: stats.multivariate_t(np.zeros(3), df=5).rvs(
+        300, rng
+    ),
+    "tails: independent t(5), 300 x 3": lambda rng: rng.standard_t(5, (300, 3)),
+}
 
 
 def _run(design, seed, false):
@@ -205,6 +214,14 @@ def _at_the_rule(design, dimension, df, statistic, seed):
     result = test(statistic=statistic, calibration="chi2")
     assert result.df == df
     return result.pvalue <= 0.05
+
+
+def _warns_of_tails(draw, seed):
+    model = skcovcon.ConstrainedCovariance("spherical").fit(draw(np.random.default_rng(seed)))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.test(calibration="chi2")
+    return any("heavier tails" in str(each.message) for each in caught)
 
 
 def _chosen(designs):
@@ -235,3 +252,6 @@ if __name__ == "__main__":
             )
             cells.append(f"{np.mean(runs):.1%} at {rows_for_chi2(dimension, df, statistic):,}")
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
+    print("\n| rows | warned |\n|---|--:|")
+    for name, draw in _chosen(TAILS):
+        print(f"| {name} | {np.mean([_warns_of_tails(draw, seed) for seed in range(count)]):.2%} |")
