@@ -17,6 +17,8 @@ from .intervals.mean_squares import MeanSquares
 
 # A maximum whose deviance is less than this above the best lies in a 95% confidence region.
 _CLOSE_RIVAL = 3.84
+# The draws that correct an interval are refitted to within this many standard errors.
+_DRAW_ERROR = 0.05
 
 
 class Record(NamedTuple):
@@ -55,9 +57,12 @@ class Record(NamedTuple):
         """Whether the gradient vanishes, without which the observed information misleads."""
         return self.verdict.converged and not self.verdict.bounds
 
-    def refitting(self, penalty: Penalty | None) -> Stopping:
-        """Return the stopping rule for a refit, with or without a penalty."""
-        return self.stopping.for_draws() if penalty is None else self.stopping.for_profiles()
+    def refitting(self, stack: Any, penalty: Penalty | None) -> Stopping:
+        """Return the stopping rule for `Fit.refit`. A gap times the rows' root bounds its error."""
+        rule = self.stopping.for_draws() if penalty is None else self.stopping.for_profiles()
+        if stack is None:
+            return rule
+        return rule._replace(tol=max(rule.tol, _DRAW_ERROR / self.fingerprint.n_rows**0.5))
 
     def doubts(self) -> list[str]:
         """Return the reasons to distrust any interval around the estimate."""

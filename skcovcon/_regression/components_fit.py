@@ -155,7 +155,7 @@ class ComponentsFit:
         self, stack: MixedData | None, starts: Array, penalty: Penalty | None = None
     ) -> Refits:
         """Fit a stack of data, or this fit's own, from points (b, n)."""
-        data, stopping = stack or self._regression.data, self.record.refitting(penalty)
+        data, stopping = stack or self._regression.data, self.record.refitting(stack, penalty)
         best = fit_components(
             data, self._restricted, stopping, self.matrices(starts), None, penalty
         )

@@ -193,7 +193,7 @@ class ClusterFit:
         self, stack: MixedData | None, starts: Array, penalty: Penalty | None = None
     ) -> Refits:
         """Fit the covariances of a stack of data, or of this fit's own, from points (b, n)."""
-        data, stopping = stack or self._regression.data, self.record.refitting(penalty)
+        data, stopping = stack or self._regression.data, self.record.refitting(stack, penalty)
         penalty = penalty and penalty.through(self._with_coefficients)
         if self.record.verdict.bounds:
             restricted = self.record.method == "reml"

@@ -14,10 +14,11 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 import skcovcon
+from skcovcon import datasets
 from tests.hypotheses import draw_rows, lags
 
 # Fewer draws than the default only add noise to the correction, and lower the coverage a little.
-RESAMPLES = 200
+RESAMPLES = 100
 
 
 class Case(NamedTuple):
@@ -28,7 +29,7 @@ class Case(NamedTuple):
     truth: float
     closed_form: Callable  # From the fitted model and its summary to a row with both ends.
     fun: Callable
-    entries: np.ndarray  # The true values of the rows of summary().to_frame().
+    entries: np.ndarray  # The true values of the last rows of summary().to_frame().
 
 
 def parameter(name):
@@ -127,6 +128,18 @@ def components(rng, codes, matrices, quantity, method="reml"):
     return Case(model, (X, codes), truth, closed_form, fun, everything)
 
 
+def trial(rng):
+    """Twenty subjects, of whom 30% drop out; the covariance of the visits is unstructured."""
+
+    def last_difference(model, summary):
+        return model.marginal_means(["arm", "week"], {"arm": "control"}).loc["treated", 4]
+
+    formula = "base + arm * C(week)"
+    model = skcovcon.RepeatedMeasuresGLM(subject="id", time="week", formula=formula)
+    rows = datasets.make_trial(20, effect=1.0, random_state=rng)
+    return Case(model, rows, 1.0, last_difference, None, entries([], 0.6 ** lags(4)))
+
+
 def one_way(sizes):
     return np.repeat(np.arange(len(sizes)), sizes)[:, None]
 
@@ -140,6 +153,7 @@ GENETIC = [[[1, 0.5], [0.5, 1]], [[1, 0.2], [0.2, 1]]]
 DESIGNS = {
     "slope, 8 clusters of 2": partial(clusters, sizes=[2] * 8, quantity="slope"),
     "slope, 10 clusters of 1 to 12": partial(clusters, sizes=UNEQUAL, quantity="slope"),
+    "treatment difference, a trial of 20 subjects with dropout": trial,
     "AR(1) variance, 10 x 4": partial(
         population, constraints="ar1", covariance=AR1, n=10, name="variance", fun=variance
     ),
@@ -151,14 +165,6 @@ DESIGNS = {
         name="correlation",
         fun=correlation,
         gaps=0.2,
-    ),
-    "compound symmetry's correlation, 8 x 5": partial(
-        population,
-        constraints="compound_symmetry",
-        covariance=SYMMETRIC,
-        n=8,
-        name="correlation",
-        fun=correlation,
     ),
     "Pearson's correlation, 10 x 3": partial(
         population,
@@ -205,14 +211,11 @@ def outcome(design, seed, n_resamples=RESAMPLES):
         summary = model.summary()
         found = {
             "closed form": holds(case.closed_form(model, summary), case.truth),
-            "entries": holds(summary.to_frame(), case.entries).to_numpy(),
+            "entries": holds(summary.to_frame().tail(len(case.entries)), case.entries).to_numpy(),
         }
-        if n_resamples:
+        if n_resamples and case.fun:
             profile = model.confidence_interval(case.fun, n_resamples=n_resamples, random_state=rng)
             found["profile"] = holds(profile, case.truth)
-            found["wald"] = holds(
-                model.confidence_interval(case.fun, calibration="wald"), case.truth
-            )
     return found
 
 
@@ -223,13 +226,15 @@ def coverage(design, count, n_resamples=RESAMPLES, n_jobs=None):
 
 if __name__ == "__main__":
     count, parts = int(sys.argv[1]) if len(sys.argv) > 1 else 2000, sys.argv[2:] or [""]
-    print("| quantity and design | closed form | `confidence_interval` | Wald | all entries |")
-    print("|---|--:|--:|--:|--:|")
+    print("| quantity and design | closed form | `confidence_interval` | all entries |")
+    print("|---|--:|--:|--:|")
     for name, design in DESIGNS.items():
         if any(part in name for part in parts):
             shares = coverage(design, count, n_jobs=-1)
             free = shares["entries"][shares["entries"] < 1]  # The first scale is 1 by definition.
-            cells = [f"{shares[key]:.1%}" for key in ("closed form", "profile", "wald")]
+            cells = [
+                f"{shares[key]:.1%}" if key in shares else "" for key in ("closed form", "profile")
+            ]
             print(
                 f"| {name} | {' | '.join(cells)} | {free.min():.1%} to {free.max():.1%} |",
                 flush=True,

@@ -108,7 +108,20 @@ class CovarianceFit:
     def refit(self, stack: Data | None, starts: Array, penalty: Penalty | None = None) -> Refits:
         """Fit a stack of samples, or this fit's own, from points (b, n)."""
         data = self.data.statistics if stack is None else stack
-        return maximum.refit(self.model(), data, starts, self.record.refitting(penalty), penalty)
+        model, stopping = self.model(), self.record.refitting(stack, penalty)
+        if penalty and small_samples.has_idle_means(model, data) and self._ignores_means(penalty):
+            # They stay the sample's, so the solver is spared them.
+            best = maximum.refit(*small_samples.centered(model, data), starts, stopping, penalty)
+            return best._replace(
+                points=self.space.pack(self.space.unpack(starts)[0], self.matrices(best.points))
+            )
+        return maximum.refit(model, data, starts, stopping, penalty)
+
+    def _ignores_means(self, penalty: Penalty) -> bool:
+        elsewhere = np.array([np.zeros(self.space), self.space.unpack(self.probes()[0])[0]])
+        points = self.space.pack(elsewhere, np.array([self.covariances] * 2))
+        with np.errstate(all="ignore"):
+            return bool((penalty.function(points) == penalty.function(self.point[None])).all())
 
     def _uncertainty(self) -> Uncertainty:
         return Uncertainty(self.model(), self.data.statistics, self.point)

@@ -1,14 +1,16 @@
 """The fit of proportional covariances, which has a solver and standard errors of its own."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 from sklearn.utils import Bunch
 
-from ..._core.gaussian import Likelihood
+from ..._core.gaussian import Data, Likelihood
 from ..._core.linalg import Array, diagonal
-from ..._core.outcome import NoMaximumError, Stopping
+from ..._core.outcome import NoMaximumError, Refits, Stopping
+from ..._core.penalty import Penalty
 from ..._core.quantities import Quantities
 from ..._core.special import proportional
 from ..._inference.estimates import Estimates
@@ -44,6 +46,17 @@ class ProportionalCovarianceFit(CovarianceFit):
     def _unbiased(self) -> "ProportionalCovarianceFit":
         data = replace(self.data, sample=self.data.sample._replace(restricted=True))
         return fit_proportional(data, "reml", self.record.stopping)
+
+    def refit(self, stack: Data | None, starts: Array, penalty: Penalty | None = None) -> Refits:
+        """Fit by the special solver, unless there is a penalty or a draw defeats it."""
+        if stack is not None and penalty is None:
+            sample, stopping = stack.moments, self.record.stopping.for_draws()
+            with suppress(NoMaximumError):
+                best = proportional.fit_proportional(sample.scatter, sample.weights, stopping)
+                if best.verdict.converged:
+                    deviances = Likelihood(sample, sample.means, best.covariances).deviances
+                    return Refits(self.space.pack(sample.means, best.covariances), deviances)
+        return super().refit(stack, starts, penalty)
 
     def estimates(self) -> dict[str, Estimates]:
         """Return the scales and the first covariance, then the means and covariances."""

@@ -26,6 +26,17 @@ def has_free_means(model: Model) -> bool:
     return not model.restricts("mean")
 
 
+def has_idle_means(model: Model, data: Data) -> bool:
+    """Say whether the means are the sample's, and independent of the covariances."""
+    return is_complete_sample(data) and has_free_means(model)
+
+
+def centered(model: Model, data: Data) -> tuple[Model, Sample]:
+    """Return the problem that is left when idle means are taken out."""
+    zero, sample = Ties(np.full(model.mean.n_entries, FIXED)), data.moments
+    return replace(model, mean=zero), sample._replace(means=np.zeros_like(sample.means))
+
+
 def less_fitted_means(sample: Sample, means: Array, shares: Array) -> Sample:
     """Return the sample in which each group has lost the share of its rows that its mean used.
 
@@ -45,11 +56,8 @@ def covariance_directions(model: Model, data: Data, point: Array) -> Array:
     if not any(each.parameters for each in model.restrictions):
         check_size(size, _MOST_UNNAMED, "covariance parameters to list", "")
     check_size(size * len(point), _MOST_ENTRIES, "derivatives of covariances", "")
-    if is_complete_sample(data) and has_free_means(
-        model
-    ):  # They are independent of the covariances.
-        model = replace(model, mean=Ties(np.full(model.mean.n_entries, FIXED)))
-        data = data._replace(means=np.zeros(model.space))
+    if has_idle_means(model, data):
+        model, data = centered(model, data)
     return Uncertainty(model, data, point).directions()
 
 

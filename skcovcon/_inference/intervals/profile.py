@@ -26,8 +26,10 @@ _NEARBY = 0.4
 # and one farther away than the reciprocal is infinite.
 _AT_REST = 1e-6
 _MOST_STEPS = 40
-# An estimate within this many standard errors of the tested value is on the same boundary.
+# Values within this many standard errors of each other are the same.
 _SAME_VALUE = 1e-4
+# A draw's estimate that is this close to the tested value is, like it, on an edge.
+_SAME_EDGE = 5e-3
 # Draws are refitted in stacks that hold about this many parameters.
 _STACK_ENTRIES = 200_000
 
@@ -125,7 +127,7 @@ class Profile:
         free = fit.refit(draws, starts)
         shortfall = tested - self._evaluate(free.points, which)
         roots = np.where(np.isnan(free.deviances), np.nan, 0.0)
-        near = np.flatnonzero(shortfall > _SAME_VALUE * self._errors[which])
+        near = np.flatnonzero(shortfall > _SAME_EDGE * self._errors[which])
         if len(near):
             # The root is steeper at an edge than anywhere else, so the secant sets the scale.
             reach = np.maximum(self.values - self._estimates, self._errors)[which[near]]
