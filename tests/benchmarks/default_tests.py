@@ -8,6 +8,7 @@ import operator
 from functools import partial
 
 import numpy as np
+import pandas as pd
 from sklearn.datasets import load_iris
 
 from skcovcon import constraints as c
@@ -40,7 +41,8 @@ def crossed():
     rng = np.random.default_rng(0)
     levels = np.array([(a, b) for a in range(6) for b in range(4)] * 2)[rng.permutation(48)[:42]]
     X = rng.standard_normal((42, 2)) + rng.standard_normal((6, 2))[levels[:, 0]]
-    return partial(calls.default_test, "LownerOrderedREML", None, [X, levels], "x1")
+    design = pd.DataFrame(levels, columns=["a", "b"])
+    return partial(calls.default_test, "LownerOrderedREML", "crossed", [X, design], "b")
 
 
 def both_ways():

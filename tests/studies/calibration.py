@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy import stats
+from sklearn.utils import Bunch
 
 import skcovcon
 from skcovcon import constraints as c
@@ -136,6 +137,15 @@ def pattern(constraint, truth, n, rng, false, *, larger=None, gaps=0.0, **option
     return partial(test, against=skcovcon.ConstrainedCovariance(larger, **options).fit(X))
 
 
+def treatment(rng, false):
+    """Dress the t test of the last visit's difference as the result of a `test`."""
+    X, y = datasets.make_trial(20, effect=1.5 * false, random_state=rng)
+    model = skcovcon.RepeatedMeasuresGLM(subject="id", time="week", formula="base + arm * C(week)")
+    row = model.fit(X, y).marginal_means(["arm", "week"], {"arm": "control"}).loc["treated", 4]
+    result = Bunch(statistic=row.statistic**2, df=1, pvalue=row.pvalue, n_failed=0)
+    return lambda **_: Bunch(**result, calibration="Kenward-Roger")
+
+
 def one_correlation(rng, false, n):
     return skcovcon.ConstrainedCovariance("diagonal").fit(rng.standard_normal((n, 2))).test
 
@@ -169,6 +179,7 @@ DESIGNS = {
     ),
     "zero component, 15 groups of 4, 1 response": partial(zero_component, p=1),
     "zero component, 15 groups of 4, 3 responses": partial(zero_component, p=3),
+    "treatment contrast, a trial of 20 subjects with dropout": treatment,
     "order holds, 3 groups of 15 x 3": partial(ordered, null="ordered"),
     "equal against ordered, 3 groups of 15 x 3": partial(ordered, null="equal"),
     "proportionality, two t(5) groups of 200 x 4, default": partial(heavy_tails, robust=False),
