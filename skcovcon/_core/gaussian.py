@@ -269,6 +269,11 @@ class Likelihood(Stacked):
     def _weighted_residual(self) -> Array:
         return times(self.precision, self.sample.offsets(self.means))
 
+    @property
+    def distances(self) -> Array:
+        """The squared Mahalanobis distance of each cell's mean from its group's."""
+        return np.asarray(np.vecdot(self.sample.offsets(self.means), self._weighted_residual))
+
     @cached
     def _cell_gradient(self) -> Array:
         if not np.count_nonzero(self.cholesky.inflation > ILL_CONDITIONED):

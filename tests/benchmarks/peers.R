@@ -23,6 +23,20 @@ normal_log_likelihood <- function(covariance, sample) {
   -n / 2 * (ncol(sample) * log(2 * pi) + determinant(covariance)$modulus + distance)
 }
 
+# For a trial, whose visits have this covariance.
+restricted_log_likelihood <- function(design, covariance) {
+  columns <- cbind(design, rows$y)
+  visit <- as.integer(factor(rows$AVISIT))
+  deviance <- (n - ncol(design)) * log(2 * pi)
+  for (own in split(seq_len(n), rows$USUBJID)) {
+    root <- chol(covariance[visit[own], visit[own], drop = FALSE])
+    columns[own, ] <- backsolve(root, columns[own, , drop = FALSE], transpose = TRUE)
+    deviance <- deviance + 2 * sum(log(diag(root)))
+  }
+  pivots <- diag(chol(crossprod(columns)))
+  -(deviance + 2 * sum(log(head(pivots, -1))) + tail(pivots, 1)^2) / 2
+}
+
 structural <- function(lines, ...) {
   syntax <- paste(lines, collapse = "\n")
   list("lavaan", function() {
@@ -36,6 +50,27 @@ structural <- function(lines, ...) {
 
 # Each entry prepares its input, and returns its package and the function to be timed.
 fits <- list(
+  fev_data = function() {
+    rows$AVISIT <- factor(rows$AVISIT)
+    rows$visit <- as.integer(rows$AVISIT)
+    list("nlme", function() {
+      logLik(nlme::gls(
+        y ~ RACE + ARMCD * AVISIT, rows, nlme::corSymm(form = ~ visit | USUBJID),
+        nlme::varIdent(form = ~ 1 | AVISIT), control = nlme::glsControl(apVar = FALSE)
+      ))
+    })
+  },
+  bcva_data = function() {
+    rows$USUBJID <- factor(rows$USUBJID)
+    model <- y ~ BCVA_BL + RACE + ARMCD * AVISIT + us(0 + AVISIT | USUBJID)
+    list("glmmTMB", function() {
+      fit <- suppressWarnings(
+        glmmTMB::glmmTMB(model, rows, dispformula = ~0, REML = TRUE, se = FALSE)
+      )
+      # Its own figure has the rounding error of a residual variance that is all but zero.
+      restricted_log_likelihood(glmmTMB::getME(fit, "X"), glmmTMB::VarCorr(fit)$cond$USUBJID)
+    })
+  },
   zeros = function() {
     edges <- as.matrix(read.csv(file.path(arguments[2], "edges.csv")))
     dimnames(edges) <- list(y, y)

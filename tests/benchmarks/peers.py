@@ -13,6 +13,7 @@ import pandas as pd
 from scipy import linalg
 
 import skcovcon
+from tests import public_data
 from tests.benchmarks import calls, inputs
 from tests.benchmarks.timing import best_time
 from tests.oracles import normal_log_likelihood
@@ -140,6 +141,14 @@ def exchangeable(keep):
     return partial(calls.fit, "ExchangeableGLM", "cluster", X, y), peer
 
 
+def trial(name, response, predictors):
+    rows = public_data.read(name).dropna(subset=response).rename(columns={response: "y"})
+    rows = rows[["USUBJID", "AVISIT", "ARMCD", *predictors, "y"]]
+    formula = f"{' + '.join(predictors)} + ARMCD * AVISIT"
+    model = skcovcon.RepeatedMeasuresGLM(subject="USUBJID", time="AVISIT", formula=formula)
+    return partial(model.fit, rows, rows["y"]), lambda: in_r(name, rows)
+
+
 # The input, its peer, the ratio to reach, and the function that prepares both fits.
 # These are also timed against the first release, so our fit is a partial of one of `calls`.
 RELEASED_CASES = [
@@ -156,7 +165,16 @@ RELEASED_CASES = [
     ("exchangeable, 2,000 clusters of 4", "lavaan", 100, lambda: exchangeable(1.0)),
     ("exchangeable, unequal clusters", "lavaan", 50, lambda: exchangeable(0.7)),
 ]
-CASES = [*RELEASED_CASES]
+CASES = [
+    *RELEASED_CASES,
+    ("fev_data, unstructured, 4 visits", "nlme", 25, lambda: trial("fev_data", "FEV1", ["RACE"])),
+    (
+        "bcva_data, unstructured, 10 visits",
+        "glmmTMB",
+        60,
+        lambda: trial("bcva_data", "BCVA_CHG", ["BCVA_BL", "RACE"]),
+    ),
+]
 
 
 def report():
@@ -165,7 +183,11 @@ def report():
     print("|---|---|--:|--:|--:|--:|--:|")
     met = True
     for name, peer, target, prepare in CASES:
-        ours, theirs = prepare()
+        try:
+            ours, theirs = prepare()
+        except public_data.MissingDataError as reason:
+            print(f"| {name} | {peer}: skipped, {reason} | | | | {target}x | |")
+            continue
         seconds, model = best_time(ours)
         try:
             peer_seconds, log_likelihood, version = theirs()

@@ -67,6 +67,12 @@ def crossed(n):
     return lambda: skcovcon.LownerOrderedREML().fit(X, y), f"{n // 10:,} x {n // 200:,} levels"
 
 
+def trial(n):
+    X, y = skcovcon.datasets.make_trial(n)
+    model = skcovcon.RepeatedMeasuresGLM(subject="id", time="week", formula="base + arm * C(week)")
+    return lambda: model.fit(X, y), f"{len(X):,} rows"
+
+
 CASES = [
     ("one population, {:,} x 50, offset 1e8", population, 10**6),
     ("4 proportional groups, {:,} x 10", groups, 10**6),
@@ -76,6 +82,7 @@ CASES = [
     ("Löwner chain of {:,}, p = 5", chain, 30),
     ("nested, unbalanced, {:,} x 3", nested, 10**6),
     ("crossed, unbalanced, {:,} x 2", crossed, 20_000),
+    ("repeated measures, {:,} subjects x 4 visits", trial, 10**5),
 ]
 
 

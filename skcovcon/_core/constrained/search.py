@@ -8,7 +8,7 @@ import numpy as np
 from .. import multistart
 from ..equations import NotFiniteError
 from ..gaussian import Data, Sample
-from ..linalg import Array, correlation, diagonal, inner, outer, times
+from ..linalg import Array, correlation, diagonal, inner, outer
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
 from .starts import (
@@ -241,8 +241,7 @@ def is_conclusive(iterate: Iterate) -> Array:
     counts = sample.by_group(sample.counts, -1)
     if counts.sum(axis=-1).min() * p < _PLENTIFUL * model.covariance.size:
         return np.zeros(len(iterate.value), dtype=bool)
-    offsets = sample.offsets(iterate.means)
-    off_center = sample.counts * np.vecdot(offsets, times(likelihood.precision, offsets))
+    off_center = sample.counts * likelihood.distances
     misfit = inner(likelihood.misfit, likelihood.misfit) / weights + 2 * off_center
     # Under the model a cell's misfit averages p (p + 3); twice that is allowed.
     allowed = 2.0 * p * (p + 3) + _MISFIT * weights

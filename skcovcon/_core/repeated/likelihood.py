@@ -7,7 +7,6 @@ and the others leave only a scatter matrix. docs/models/repeated.md has the deri
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -15,6 +14,10 @@ import numpy as np
 from ..gaussian import ILL_CONDITIONED, Change, Likelihood, Sample, deviance
 from ..linalg import Array, Cholesky, symmetrize, times
 from ..sampling import wishart_roots
+from ..stacks import cached
+
+# If no subject has this share of the variables, it pays to leave the gaps out of the matrices.
+_SPARSE = 0.6
 
 
 class RegressionSample(NamedTuple):
@@ -39,6 +42,9 @@ class RegressionSample(NamedTuple):
 
     def likelihood(self, means: Array, covariances: Array) -> "ProfiledLikelihood":
         """Return the deviance, with its derivatives. The `means` must be zero."""
+        observed = self.moments.observed
+        if observed.sum(axis=1).max() < _SPARSE * observed.shape[1]:
+            return SparseLikelihood(self, covariances)
         return ProfiledLikelihood(self, means, covariances)
 
     def at(self, covariances: Array) -> "ProfiledLikelihood":
@@ -147,7 +153,7 @@ class ProfiledLikelihood(Likelihood):
         shape = (*fitted.shape[:-1], *self.data.responses.shape[-3:])
         return np.asarray(self.data.responses - fitted.reshape(shape))
 
-    @cached_property
+    @cached
     def coef(self) -> Array:
         """The coefficients (..., n)."""
         coef = self._regress(self.data.responses)
@@ -166,16 +172,16 @@ class ProfiledLikelihood(Likelihood):
         logs = self.cholesky.log_determinant.sum(axis=-1) + self.normal.log_determinant
         return np.where(np.isfinite(logs)[..., None, None], self.normal.precision, np.nan)
 
-    @cached_property
+    @cached
     def residuals(self) -> Array:
         """The responses less their fit, as (..., blocks, p, width)."""
         return self._less_fit(self.coef)
 
-    @cached_property
+    @cached
     def _residual_scatter(self) -> Array:
         return np.asarray(self.data.scatter + self.data.by_cell(self.residuals @ self.residuals.mT))
 
-    @cached_property
+    @cached
     def deviances(self) -> Array:
         """The deviance of each problem."""
         total = deviance(self.cholesky, self._residual_scatter, self.sample.counts).sum(axis=-1)
@@ -189,20 +195,20 @@ class ProfiledLikelihood(Likelihood):
         scaled = _tall(columns) @ self.normal.whitener.mT
         return np.asarray(scaled.reshape(self._weighted_design.shape))
 
-    @cached_property
+    @cached
     def _leverage(self) -> Array:
         """The covariance of the fitted values, summed over each cell."""
         scaled = _wide(self._scaled(self.data.design))
         return self.data.by_cell(scaled @ scaled.mT)
 
-    @cached_property
+    @cached
     def spread(self) -> Array:
         """Each cell's scatter of residuals; under REML, plus what the fit has absorbed."""
         if self.data.restricted:
             return np.asarray(self._residual_scatter + self._leverage)
         return self._residual_scatter
 
-    @cached_property
+    @cached
     def _couplings(self) -> Array:
         """``[H, u]`` for each subject: the precision times the scaled design and the residuals."""
         weighted = self.data.by_block(self.precision) @ self.residuals
@@ -235,7 +241,7 @@ class ProfiledLikelihood(Likelihood):
         coupled = self._coupled(covariances, designs=True, residuals=False)
         return shift, product - 2 * symmetrize(absorbed) + coupled
 
-    @cached_property
+    @cached
     def _weighted_leverage(self) -> Array:
         return np.asarray(self.precision @ self._leverage @ self.precision)
 
@@ -244,3 +250,54 @@ class ProfiledLikelihood(Likelihood):
         shift, product = super().hessian(means, covariances)
         coupled = self._coupled(covariances, designs=self.data.restricted, residuals=True)
         return shift, product - coupled
+
+
+class SparseLikelihood(ProfiledLikelihood):
+    """The same for subjects who each have a few of many variables, as with irregular times.
+
+    Inside, every cell is a group of its own, with its observed variables first and few others.
+    """
+
+    shared = ("_entries",)
+
+    def __init__(self, data: RegressionSample, covariances: Array) -> None:
+        sample, (k, p) = data.moments, data.moments.shape
+        kept = np.argsort(~sample.observed, axis=1, kind="stable")
+        kept = kept[:, : sample.observed.sum(axis=1).max()]
+        cells, blocks = np.arange(len(kept)), np.arange(len(data.cell))[:, None]
+        pairs = kept[:, :, None], kept[:, None, :]
+        self._shape = k, p, p
+        self._entries = np.ravel_multi_index((sample.group[:, None, None], *pairs), self._shape)
+        scatter = data.scatter[..., cells[:, None, None], *pairs]
+        observed = np.take_along_axis(sample.observed, kept, axis=1)
+        narrow = data._replace(
+            moments=sample._replace(group=cells, observed=observed),
+            design=data.design[..., blocks, kept[data.cell], :, :],
+        ).with_responses(data.responses[..., blocks, kept[data.cell], :], scatter)
+        own = self._gathered(covariances)
+        super().__init__(narrow, np.zeros(own.shape[:-1]), own)
+
+    def _gathered(self, matrices: Array) -> Array:
+        return matrices.reshape(*matrices.shape[:-3], -1)[..., self._entries]
+
+    def _scattered(self, matrices: Array, with_means: bool) -> Change:
+        """Add the cells' matrices into those of their groups. The means have no effect."""
+        flat, size = matrices.reshape(-1, self._entries.size), math.prod(self._shape)
+        slots = self._entries.ravel() + size * np.arange(len(flat))[:, None]
+        sums = np.bincount(slots.ravel(), flat.ravel(), size * len(flat))
+        sums = sums.reshape(*matrices.shape[:-3], *self._shape)
+        return np.zeros(sums.shape[:-1]) if with_means else None, sums
+
+    def gradient(self) -> Change:
+        """Return the gradient."""
+        return self._scattered(super().gradient()[1], with_means=True)
+
+    def information(self, means: Array | None, covariances: Array) -> Change:
+        """Multiply a change of the covariances by the expected Hessian."""
+        product = super().information(None, self._gathered(covariances))[1]
+        return self._scattered(product, means is not None)
+
+    def hessian(self, means: Array | None, covariances: Array) -> Change:
+        """Multiply a change by the observed Hessian. Only the result's symmetric part counts."""
+        product = super().hessian(None, self._gathered(covariances))[1]
+        return self._scattered(product, means is not None)

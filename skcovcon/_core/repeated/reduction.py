@@ -19,8 +19,8 @@ _FEW_SUBJECTS = 3
 _ROUNDING = 1e-12
 # The marks of a pattern are packed this many to an integer.
 _BITS = 30
-# The solver holds about a dozen matrices for each cell.
-_CELL_ENTRIES = MAX_ENTRIES // 8
+# Each cell has a few matrices, as in a sample with missing values.
+_CELL_ENTRIES = MAX_ENTRIES // 2
 
 
 class Visits(NamedTuple):

@@ -105,9 +105,9 @@ class ErrorData(GroupData):
         marks = self.unvarying[group]
         counts = moments.by_group(moments.counts[:, None] * moments.observed)[group, marks]
         return self._constant() or (
-            f"so few subjects{self._where(group)} were seen at the {self._named(marks)} (only "
-            f"{', '.join(f'{each:g}' for each in counts)}) that the coefficients fit them exactly. "
-            f"Drop those rows, or {_SIMPLER}"
+            f"the coefficients can fit exactly the {', '.join(f'{each:g}' for each in counts)} "
+            f"subjects{self._where(group)} who were seen at the {self._named(marks)}. Drop those "
+            f"rows or some predictors, or {_SIMPLER}"
         )
 
     @cached_property
@@ -164,9 +164,10 @@ class ErrorData(GroupData):
     def unidentified(self, group: int, first: int, second: int) -> ValueError:
         """Return the error for an entry on which there are no data."""
         marks = np.isin(range(len(self.columns)), [first, second])
-        if first == second:
+        unseen = marks & ~self.sample.observed[self.sample.group == group].any(axis=0)
+        if unseen.any():
             return ValueError(
-                f"No subject{self._where(group)} was seen at the {self._named(marks)}, so its "
+                f"No subject{self._where(group)} was seen at the {self._named(unseen)}, so its "
                 "variance cannot be estimated. Drop it, or use a constraint that determines it."
             )
         return ValueError(

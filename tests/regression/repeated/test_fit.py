@@ -19,6 +19,7 @@ from skcovcon import (
 )
 from skcovcon import constraints as c
 from skcovcon._base import fit_of
+from tests.hypotheses import KINDS, draw_rows
 from tests.inference.means.test_reference import T_COLUMNS, dense_kenward_roger
 
 
@@ -133,6 +134,23 @@ def test_the_likelihoods_hessians(messy, rng, restricted):
     assert np.vdot(likelihood.information(None, change)[1], change) == pytest.approx(expected)
 
 
+def test_leaving_out_the_gaps_changes_nothing(rng, monkeypatch):
+    X, y = datasets.make_trial(40, n_visits=12, dropout=0)
+    kept = pd.Series(rng.random(len(X))).groupby(X["id"]).rank() <= 2 + X["id"] % 3
+    results = []
+    for share in (1.0, 0.0):
+        monkeypatch.setattr("skcovcon._core.repeated.likelihood._SPARSE", share)
+        model = trial("ar1", "base + arm * week", by="arm").fit(X[kept], y[kept])
+        test = (
+            trial("ar1", "base + arm * week")
+            .fit(X[kept], y[kept])
+            .test("score", against=model, n_resamples=5)
+        )
+        results.append([model.covariances_, model.contrast(), test.null_distribution])
+    for sparse, padded in zip(*results, strict=True):
+        assert_allclose(sparse, padded, rtol=1e-4)
+
+
 def test_draws_have_the_moments_of_the_model(messy, rng):
     fit = fit_of(trial(None, "dose + arm", by="arm", missing="ml").fit(*messy))
     stack = fit.draw(rng, np.tile(fit.point, (2000, 1)))
@@ -196,6 +214,27 @@ def test_dropout_and_groups_are_the_wide_estimators_gaps():
     assert_allclose(model.covariances_, expected.covariances_, rtol=1e-6)
     means = model.marginal_means(["arm", "week"], df="satterthwaite")["estimate"]
     assert_allclose(means, expected.means_.ravel(), atol=1e-6)
+
+
+@pytest.mark.parametrize("kind", [each for each in KINDS if "means" not in each])
+def test_every_constraint_has_the_maximum_of_the_wide_estimators(kind, rng):
+    case = KINDS[kind](rng, 4)
+    wide, group = draw_rows(rng, *case.member(10.0), [60] * case.k)
+    wide[::5, -1] = np.nan
+    estimator = ConstrainedCovariance if case.k == 1 else MultiGroupCovariance
+    expected = estimator(case.constraints, missing="ml").fit(wide, group)
+    subject, week = np.indices(wide.shape).reshape(2, -1)
+    X = pd.DataFrame({"id": subject, "week": week, "group": group[subject]})
+    options = (
+        {"formula": "C(group) * C(week)", "by": "group"} if case.k > 1 else {"formula": "C(week)"}
+    )
+    model = trial(case.constraints, method="ml", missing="ml", **options).fit(X, wide.ravel())
+    assert model.log_likelihood_ == pytest.approx(expected.log_likelihood_, abs=1e-7)
+    assert model.n_parameters_ == expected.n_parameters_
+    model.set_params(method="reml").fit(X, wide.ravel())
+    fitted = model.covariances_ if case.k > 1 else model.covariance_[None]
+    assert_allclose(case.equations(np.zeros((case.k, case.p)), fitted), 0, atol=1e-7)
+    assert (model.anova()["denominator_df"] > 30).all()
 
 
 def test_an_equation_holds_in_each_level_of_by():

@@ -71,6 +71,8 @@ def test_distances_by_label_serve_a_fold_that_lacks_a_visit():
     kept = X["week"] != 2
     model = trial(c.AR1(times={1: 0, 2: 1, 3: 2, 4: 3, 9: 8})).fit(X[kept], Y[kept])
     assert_same_fit(model, trial(c.AR1(times=[0, 2, 3])).fit(X[kept], Y[kept]))
+    from_zero = trial(c.AR1(times={3: 3, 0: 0, 1: 1, 2: 2})).fit(X.assign(week=X["week"] - 1), Y)
+    assert_same_fit(from_zero, trial().fit(X, Y))
     with pytest.raises(ValueError, match="unknown label 2"):
         model.log_likelihood(X, Y)
 
@@ -149,6 +151,9 @@ def test_times_that_are_never_seen_together():
     with pytest.raises(ValueError, match="times 1, 4 are never observed together"):
         trial(None).fit(X[kept], Y[kept])
     assert trial().fit(X[kept], Y[kept]).test(n_resamples=9).df == 7
+    kept = (X["week"] < 4) | (X["arm"] == "control")
+    with pytest.raises(ValueError, match="No subject in group 'treated' was seen at the time 4"):
+        trial(None, by="arm").fit(X[kept], Y[kept])
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
@@ -187,7 +192,7 @@ def test_a_variance_that_reml_cannot_see():
     table, y = datasets.make_trial(30, dropout=0)
     kept = (table["week"] < 4) | (table["id"] < 2)
     assert trial(formula="arm * C(week)").fit(table[kept], y[kept]).converged_
-    with pytest.raises(ValueError, match="so few subjects were seen at the time 4"):
+    with pytest.raises(ValueError, match="exactly the 2 subjects who were seen at the time 4"):
         trial(c.AR1(heterogeneous=True), formula="arm * C(week)").fit(table[kept], y[kept])
 
 
