@@ -126,7 +126,8 @@ class AR1(NamedConstraint):
             context.reliance.add("lags")
             return np.arange(context.p, dtype=float)
         given: Any = self.times
-        if isinstance(given, Mapping | pd.Series) and context.names and len(given) != context.p:
+        spare = isinstance(given, pd.Series) and len(given) != context.p
+        if context.names and (spare or isinstance(given, Mapping)):
             # Labelled times may list more than these data have, as a fold may lack a visit.
             if absent := [name for name in context.names if name not in given]:
                 raise ValueError(f"times lacks the {listing('label', absent)}")

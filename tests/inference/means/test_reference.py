@@ -24,6 +24,13 @@ def fit_case(name, dataset):
         table = dataset("orthodont_long").query("(index + 1) % 7 != 0")
         model = LownerOrderedREML(["Subject"], fixed="Sex * age")
         return model.fit(table[["distance"]], table), ["Sex"]
+    if name == "sleep":
+        table = dataset("sleepstudy").query(
+            "(index + 1) % 7 != 0 and not (index < 60 and Days > 4)"
+        )
+        table = table.assign(late=np.where(table["Days"] > 6, "yes", "no"))
+        model = LownerOrderedREML(["1 + Days | Subject"], fixed="Days + late")
+        return model.fit(table[["Reaction"]], table), ["late"]
     table = dataset("oats").drop([0, 1, 6, 14, 21, 22, 23, 37, 50, 59, 65])
     table["N"] = pd.Categorical(table["nitro"])
     model = LownerOrderedREML(PLOTS, fixed="Variety * N", method="ml" if "ml" in name else "reml")
@@ -45,7 +52,7 @@ def tables(model, factors, df):
     }
 
 
-@pytest.mark.parametrize("name", ["oats", "oats_ml", "oats_slope", "orthodont"])
+@pytest.mark.parametrize("name", ["oats", "oats_ml", "oats_slope", "orthodont", "sleep"])
 def test_satterthwaite_equals_lmertest_and_emmeans(name, dataset):
     expected = R[f"{name} satterthwaite"]
     actual = tables(*fit_case(name, dataset), "satterthwaite")
@@ -54,7 +61,7 @@ def test_satterthwaite_equals_lmertest_and_emmeans(name, dataset):
         assert_allclose(table, expected[key], rtol=2e-4, atol=1e-9, err_msg=key)
 
 
-@pytest.mark.parametrize("name", ["oats", "oats_slope", "orthodont"])
+@pytest.mark.parametrize("name", ["oats", "oats_slope", "orthodont", "sleep"])
 def test_kenward_roger_equals_pbkrtest_given_the_expected_information(name, dataset, monkeypatch):
     expected = R[f"{name} kenward-roger"]
     observed = tables(*fit_case(name, dataset), "kenward-roger")
@@ -136,5 +143,27 @@ def test_several_responses_in_unequal_clusters_match_the_dense_formulas(rng):
         np.kron(np.eye(2), np.column_stack([np.ones(len(x)), x])),
         np.array([np.kron(unit, rows) for unit in units for rows in (same, eye)]),
         np.kron(model.cross_covariance_, same) + np.kron(model.within_covariance_, eye),
+    )
+    assert_allclose(model.contrast()[T_COLUMNS], expected, rtol=2e-5)
+
+
+def test_gaps_and_relationships_match_the_dense_formulas(rng):
+    markers = rng.standard_normal((16, 24))
+    related, line = markers @ markers.T / 24, np.repeat(range(16), 3)
+    design = pd.DataFrame({"line": line, "x": rng.standard_normal(48)})
+    y = rng.standard_normal((48, 2)) + 0.4 * (markers @ rng.standard_normal((24, 2)))[line]
+    y[rng.random(y.shape) < 0.15] = np.nan
+    options = {"relationships": {"line": pd.DataFrame(related)}, "missing": "ml"}
+    model = LownerOrderedREML(["line"], fixed=["x"], **options).fit(y, design)
+    assert min(model.ranks_.values()) == 2
+    seen, rows = ~np.isnan(y.T.ravel()), (related[np.ix_(line, line)], np.eye(48))
+    pairs = combinations_with_replacement(np.eye(2), 2)
+    parts = [np.kron(np.outer(a, b) + np.outer(b, a), each) for a, b in pairs for each in rows]
+    covariance = sum(map(np.kron, model.variance_components_.values(), rows))
+    expected = dense_kenward_roger(
+        y.T.ravel()[seen],
+        np.kron(np.eye(2), np.column_stack([np.ones(48), design["x"]]))[seen],
+        np.array(parts)[:, seen][..., seen],
+        covariance[np.ix_(seen, seen)],
     )
     assert_allclose(model.contrast()[T_COLUMNS], expected, rtol=2e-5)

@@ -122,6 +122,16 @@ def test_an_empty_cell(trial):
     assert tests["df"].tolist() == [1, 2, 2, 3]
 
 
+def test_a_level_that_one_response_lacks(trial):
+    table = trial.assign(z=trial["z"].mask(trial["arm"] == "c"))
+    with pytest.warns(UserWarning, match="collinear"):
+        model = fit(table, "arm", ["y", "z"], missing="ml")
+    means = model.marginal_means("arm", estimable_only=True)
+    assert list(means.index) == [("y", "a"), ("y", "b"), ("y", "c"), ("z", "a"), ("z", "b")]
+    with pytest.warns(UserWarning, match="fewer degrees of freedom"):
+        assert model.anova().loc["arm", "df"] == 3
+
+
 def test_a_nested_factor_has_one_test_however_it_is_labelled(trial):
     unique = trial.assign(visit=trial["arm"] + trial["visit"])
     with pytest.warns(UserWarning, match="collinear|[Ee]mpty"):
