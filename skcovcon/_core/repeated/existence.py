@@ -46,6 +46,20 @@ def shortages(sample: RegressionSample) -> Iterator[Shortage]:
             yield Shortage(int(moments.group[cell]), variables, count, int(lengths[cell] + rank))
 
 
+def is_hopeless(sample: RegressionSample, shortage: Shortage) -> bool:
+    """Say whether a shortage rules out a local maximum too.
+
+    It does if the rarest variable is fitted exactly by the others and by coefficients of its own,
+    since nothing else then holds those back.
+    """
+    moments, own = sample.moments, sample.moments.group == shortage.group
+    counts = np.where(shortage.variables, moments.counts[own] @ moments.observed[own], np.inf)
+    design = sample.design[own[sample.cell], counts.argmin()]
+    leverages = np.linalg.svd(np.vstack(list(design)), compute_uv=False) ** 2
+    n_own = np.count_nonzero(leverages > 1 - RANK_TOLERANCE**0.5)
+    return bool(counts.min() < shortage.variables.sum() + n_own)
+
+
 def unvarying(sample: RegressionSample, floor: Array) -> Array:
     """Mark the variables (k, p) that can be fitted to a sum of squares below `floor` (p,)."""
     moments = sample.moments

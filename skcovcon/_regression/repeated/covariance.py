@@ -10,7 +10,7 @@ import numpy as np
 
 from ..._core.gaussian import Data, Sample
 from ..._core.linalg import Array, Cholesky, diagonal
-from ..._core.repeated.existence import Shortage, shortages, unvarying
+from ..._core.repeated.existence import Shortage, is_hopeless, shortages, unvarying
 from ..._core.repeated.likelihood import RegressionSample
 from ..._covariance.fits.data import GroupData
 from ..._input.alerts import listing, quote
@@ -117,11 +117,7 @@ class ErrorData(GroupData):
     @property
     def has_thin_visit(self) -> bool:
         """Whether some visit, and not just a rare pattern, has too few subjects to be left free."""
-        moments = self._regression.moments
-        counts = moments.by_group(moments.counts[:, None] * moments.observed)
-        return any(
-            counts[each.group, each.variables].min() < each.needed for each in self._shortages
-        )
+        return any(is_hopeless(self._regression, each) for each in self._shortages)
 
     def too_few_subjects(self) -> str | None:
         """Name the times that too few subjects have together for a free covariance."""

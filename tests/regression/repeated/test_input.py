@@ -169,6 +169,13 @@ def test_too_few_subjects_at_the_last_visit(method, n_last):
     assert model.fit(table[kept], y[kept]).converged_
 
 
+def test_a_shared_slope_can_hold_a_local_maximum():
+    table, y = datasets.make_trial(30, dropout=0)
+    kept = (table["week"] < 4) | (table["id"] < 6)
+    with pytest.warns(UserWarning, match="only a local maximum.* seen at the time 4"):
+        trial(None, formula="base + arm * C(week)").fit(table[kept], y[kept])
+
+
 def test_a_rare_pattern_leaves_a_local_maximum():
     table, y = datasets.make_trial(120, dropout=0)
     kept = (table["id"] % 4 + 1 != table["week"]) | (table["id"] < 4)
