@@ -10,14 +10,11 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from ..._core.constrained import maximum
 from ..._core.constrained.asymptotics import Uncertainty
-from ..._core.constrained.model import Model
-from ..._core.constrained.search import UnidentifiedError
 from ..._core.equations import Equations
 from ..._core.gaussian import Data
 from ..._core.linalg import Array, square_root
-from ..._core.outcome import InfeasibleError, NoMaximumError, Refits, Stopping, Verdict
+from ..._core.outcome import Refits, Stopping
 from ..._core.penalty import Penalty
 from ..._core.quantities import Quantities
 from ..._core.repeated.likelihood import ProfiledLikelihood, RegressionSample
@@ -34,16 +31,13 @@ from ..._inference.intervals.parameters import all_entries
 from ..._inference.means.model import MeanModel
 from ..._inference.means.small_sample import CoefficientCovariance
 from ..._inference.means.tables import coefficient_table
-from ..._input.alerts import listing, quote, silenced, warn
-from ..._input.diagnosis import ROUNDING, no_maximum, singularity, warn_of_redundant
-from ..._input.labels import warn_if_misordered
+from ..._input.alerts import quote, silenced
 from ...constraints import Constraint, EqualCovariances
-from ...constraints._compile import Constraints, as_list, build_model, describe, infeasible
+from ...constraints._compile import Constraints, as_list, describe
 from .covariance import ErrorData
 from .data import LongData
+from .maximum import maximize
 
-# A climb that stops short with a variance shrunk this much is heading for a singular matrix.
-_NEARLY_SINGULAR = 1e6
 # One evaluation of a stack of covariances holds about this many numbers in each of its arrays.
 _STACK_ENTRIES = 1_000_000
 
@@ -296,21 +290,8 @@ def fit_repeated(
     constraints: Constraints, data: LongData, stopping: Stopping, guessed_order: bool = False
 ) -> RepeatedFit:
     """Maximise the likelihood, or say in the user's terms why that is impossible."""
-    members, errors, sample = (
-        deepcopy(as_list(constraints)),
-        ErrorData.of(data),
-        data.regression.sample,
-    )
-    model = _model(members, errors, guessed_order)
-    _warn_if_collinear(data)
-    if degenerate := _exact_fit_reason(data):
-        warn(f"The likelihood has no maximum, because {degenerate}. The fit is least squares.")
-        covariances = sample.moments.covariances(np.zeros(model.space))
-        best = maximum.GaussianMaximum(
-            covariances[:, 0], covariances, -np.inf, model.covariance.size, Verdict()
-        )
-    else:
-        best = _maximize(members, model, errors, stopping)
+    members, sample = deepcopy(as_list(constraints)), data.regression.sample
+    best, degenerate = maximize(members, data, stopping, guessed_order)
     record = Record(
         "reml" if sample.restricted else "ml",
         stopping,
@@ -321,80 +302,3 @@ def fit_repeated(
         degenerate,
     )
     return RepeatedFit(data, members, best.covariances, record)
-
-
-def _model(members: list[Constraint], errors: ErrorData, guessed_order: bool) -> Model:
-    context, times = errors.context(), list(errors.long.times)
-    model = build_model(members, context, centered=True)
-    for member, restriction in zip(members, model.restrictions, strict=False):
-        if restriction.part == "mean":
-            raise ValueError(
-                f"{member} involves the mean, but here constraints apply to the covariance alone. "
-                "State the mean in the formula."
-            )
-    if "lags" in context.reliance and len(times) > 2:
-        advice = "To state the order, make the times numbers, dates or a Categorical."
-        warn_if_misordered(times, f"The constraint follows that order. {advice}")
-        if guessed_order:
-            warn(
-                f"{errors.long.roles.name('time')} is text with no clear order, but "
-                f"{describe(members)} needs one. It takes the {listing('time', times, most=12)}. "
-                f"{advice}"
-            )
-    return model
-
-
-def _warn_if_collinear(data: LongData) -> None:
-    independent = np.all([each.independent for each in data.regression.predictors], axis=0)
-    if not independent.all():
-        names = data.coding.names
-        warn_of_redundant(names, ~independent[len(independent) - len(names) :], "predictors")
-
-
-def _exact_fit_reason(data: LongData) -> str:
-    """Say why least squares leaves nothing to estimate errors from; refuse worse defects."""
-    q, total, residual = data.n_responses, data.regression.scatter, data.residual_scatter()
-    columns, dof = data.layout.responses, data.n_rows - 1
-    reason = singularity(total, dof, columns, " in y") if data.coding.intercept else None
-    if reason and (len(data.times) > 1 or not 0 < dof < q) and not total.diagonal().all():
-        raise no_maximum(reason)
-    if (residual.diagonal() <= ROUNDING * total.diagonal()).any():
-        return "the predictors fit a response exactly"
-    return ""
-
-
-def _maximize(
-    members: list[Constraint], model: Model, errors: ErrorData, stopping: Stopping
-) -> maximum.GaussianMaximum:
-    data, exact = errors.statistics, errors.unvarying.any()
-    if not members and (exact or errors.has_thin_visit):
-        raise errors.no_maximum()
-    try:
-        best = maximum.fit(model, data, stopping)
-    except InfeasibleError as error:
-        raise (errors.no_maximum() if exact else infeasible(members, error)) from None
-    except UnidentifiedError as error:
-        raise errors.unidentified(*error.entry) from None
-    except NoMaximumError:
-        raise errors.no_maximum() from None
-    shrinkage = errors.shrinkage(best.covariances)
-    if errors.has_vanished(best.covariances) or (
-        not best.verdict.converged and shrinkage > _NEARLY_SINGULAR
-    ):
-        raise errors.no_maximum()
-    if exact:  # REML is flat in a variance whose values the coefficients absorb.
-        try:
-            point = model.space.pack(best.means, best.covariances)
-            Uncertainty(model, data, point, observed=False).directions()
-        except ValueError:
-            raise no_maximum(str(errors.fitted_exactly())) from None
-    reason = errors.singularity() if best.verdict.only_local else None
-    if not members and best.verdict.converged:
-        reason = reason or errors.too_few_subjects()
-    if reason:
-        warn(
-            "The estimate is only a local maximum. Elsewhere the likelihood is unbounded, toward "
-            f"a singular matrix, because {reason}."
-        )
-        best = best._replace(verdict=best.verdict._replace(only_local=True))
-    return best

@@ -5,9 +5,12 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import sklearn
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
-from sklearn.model_selection import GridSearchCV, GroupKFold
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 from skcovcon import (
     ConstrainedCovariance,
@@ -334,6 +337,18 @@ def test_a_pickle_is_whole(messy):
     assert_allclose(again.anova(), model.anova())
     assert repr(again.summary()) == repr(model.summary())
     assert again.score(*messy) == model.score(*messy)
+
+
+def test_subject_ids_are_routed_through_a_pipeline():
+    X, y = datasets.make_trial(60)
+    folds = GroupKFold(3)
+    expected = cross_val_score(trial("ar1", "base + week"), X, y, groups=X["id"], cv=folds)
+    pipeline = make_pipeline(StandardScaler(), RepeatedMeasuresGLM("ar1", time=1))
+    with sklearn.config_context(enable_metadata_routing=True):
+        scores = cross_val_score(
+            pipeline, X[["base", "week"]], y, params={"groups": X["id"]}, cv=folds
+        )
+    assert_allclose(scores, expected)
 
 
 def test_a_grid_search_by_subject():
