@@ -1,11 +1,14 @@
 """Mardia's kurtosis within groups, from an excerpt of the rows that is small for any data."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import lru_cache, partial
+from typing import TypeAlias
 
 import numpy as np
 
 from .linalg import Array, correlation, is_negligible, standard_deviations
+
+Sums: TypeAlias = tuple[float, float, float]
 
 # These many rows and columns show heavy tails clearly, and cost a fraction of a millisecond.
 _MOST_ROWS, _MOST_COLUMNS = 1000, 8
@@ -17,17 +20,31 @@ _CLEAR, _HARMFUL = 4.0, 0.25
 _GOLDEN_RATIO = (1 + 5**0.5) / 2
 
 
-class Kurtosis(NamedTuple):
-    """The `total` of the fourth powers of Mahalanobis distances, with its normal moments."""
+class Kurtosis:
+    """The `sums` are of fourth powers of Mahalanobis distances, and their normal mean and variance.
 
-    total: float = 0.0
-    mean: float = 0.0
-    variance: float = 0.0
+    Most fits are never tested, so a function may stand in until the sums are needed. A pickle
+    needs them, and so holds no rows.
+    """
+
+    def __init__(self, sums: Sums | Callable[[], Sums] = (0.0, 0.0, 0.0)) -> None:
+        self._sums = sums
+
+    def __reduce__(self) -> tuple[type["Kurtosis"], tuple[Sums]]:
+        return Kurtosis, (self.sums,)
 
     @classmethod
     def merged(cls, parts: Sequence["Kurtosis"]) -> "Kurtosis":
         """Return the kurtosis within disjoint sets of rows."""
-        return cls(*(sum(field) for field in zip(*parts, strict=True)))
+        total, mean, variance = np.sum([part.sums for part in parts], axis=0).tolist()
+        return cls((total, mean, variance))
+
+    @property
+    def sums(self) -> Sums:
+        """The total, its mean and its variance."""
+        sums = self._sums
+        self._sums = sums = sums() if callable(sums) else sums
+        return sums
 
     @property
     def excess(self) -> float:
@@ -35,14 +52,17 @@ class Kurtosis(NamedTuple):
 
         Sample covariances then vary about ``1 + excess / 3`` times as much as under the normal.
         """
-        return 3 * (self.total / self.mean - 1) if self.mean else 0.0
+        total, mean, _ = self.sums
+        return 3 * (total / mean - 1) if mean else 0.0
 
     @property
     def is_heavy(self) -> bool:
         """Whether the tails are clearly heavier than the normal's, by enough to matter."""
-        return self.excess > _HARMFUL and (self.total - self.mean) ** 2 > _CLEAR**2 * self.variance
+        total, mean, variance = self.sums
+        return self.excess > _HARMFUL and (total - mean) ** 2 > _CLEAR**2 * variance
 
 
+@lru_cache(maxsize=8)
 def _spread(n: int, count: int) -> Array:
     """Choose up to `count` of `n` positions: one in each stretch, out of step with any period."""
     if n <= count:
@@ -86,11 +106,14 @@ def _by_cell(values: Array, group: Array | None, weights: Array) -> tuple[Array,
 def measure_kurtosis(rows: Array, group: Array | None, weights: Array | None) -> Kurtosis:
     """Measure rows, in which NaN is a gap and no weight is zero. Small data are used whole."""
     chosen = _chosen_rows(len(rows), group)
-    values, weights = _by_cell(
-        rows[chosen[:, None], _spread(rows.shape[1], _MOST_COLUMNS)],
-        None if group is None else group[chosen],
-        np.ones(len(chosen)) if weights is None else weights[chosen],
-    )
+    columns = _spread(rows.shape[1], _MOST_COLUMNS)
+    values = rows[:, columns] if len(chosen) == len(rows) else rows[chosen[:, None], columns]
+    group, weights = (None if each is None else each[chosen] for each in (group, weights))
+    return Kurtosis(partial(_mardia, values, group, weights))
+
+
+def _mardia(values: Array, group: Array | None, weights: Array | None) -> Sums:
+    values, weights = _by_cell(values, group, np.ones(len(values)) if weights is None else weights)
     shares = (weights / weights.sum(axis=1, keepdims=True))[:, None, :]
     deviations = values - values[:, :1]
     deviations -= shares @ deviations
@@ -105,7 +128,7 @@ def measure_kurtosis(rows: Array, group: Array | None, weights: Array | None) ->
     n = np.where(n.round() > q + 2, n, 0.0)
     # Mardia's exact moments for a normal sample.
     spread = (n - 3) * (n - q - 1) * (n - q + 1) / ((n + 1) ** 2 * (n + 3) * (n + 5))
-    return Kurtosis(
+    return (
         float(n @ (shares[:, 0] * distances**2).sum(axis=1)),
         float(n @ (q * (q + 2) * (n - 1) / (n + 1))),
         float(n**2 @ (8 * q * (q + 2) * spread)),

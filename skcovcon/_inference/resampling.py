@@ -1,5 +1,6 @@
 """Running the draws of a bootstrap: reproducibly, in parallel, and with progress."""
 
+import operator
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -96,7 +97,7 @@ def simulate(
     generators = seeded(random_state).spawn(len(counts))
     # Simulators are closures, which the multiprocessing backend cannot pickle unaided.
     draw = wrap_non_picklable_objects(simulator.draw, keep_wrapper=False)
-    tasks = (delayed(draw)(*each) for each in zip(generators, counts, strict=True))
+    tasks = (delayed(operator.call)(draw, *each) for each in zip(generators, counts, strict=True))
     try:
         parallel = Parallel(n_jobs=n_jobs, return_as="generator")
     except ValueError:  # Some joblib backends can only return everything at the end.

@@ -39,18 +39,18 @@ def test_one_variable_has_the_score_of_the_textbook_kurtosis(rng):
     x, n = heavy(rng, p=1), 300
     mean, variance = 3 * (n - 1) / (n + 1), 24 * n * (n - 2) * (n - 3)
     variance /= (n + 1) ** 2 * (n + 3) * (n + 5)
-    total, normal_mean, normal_variance = measure(x)
+    total, normal_mean, normal_variance = measure(x).sums
     expected = (stats.kurtosis(x[:, 0], fisher=False) - mean) / np.sqrt(variance)
     assert (total - normal_mean) / np.sqrt(normal_variance) == pytest.approx(expected)
 
 
 def test_the_measure_ignores_order_units_and_redundant_columns(rng):
     X, group, order = heavy(rng), np.arange(300) % 3, rng.permutation(300)
-    expected = measure(X, group)
+    expected = measure(X, group).sums
     moved = X @ rng.standard_normal((3, 3)) * [1e-6, 1, 1e6] + group[:, None] * [0, 1e3, 0]
-    assert measure(moved[order], group[order]) == pytest.approx(expected)
+    assert measure(moved[order], group[order]).sums == pytest.approx(expected)
     padded = np.column_stack([X, np.ones(300), X.sum(axis=1)])
-    assert measure(padded, group) == pytest.approx(expected)
+    assert measure(padded, group).sums == pytest.approx(expected)
 
 
 def with_gaps(rng, X):
@@ -84,8 +84,16 @@ def test_both_rates(rng, arrange):
 def test_large_data_are_thinned(rng, draw, expected):
     X = draw(rng, 30_000, 20)
     for kurtosis in (measure(X[np.argsort(X[:, 0])]), measure(X, np.arange(30_000) % 1000)):
-        assert kurtosis.mean < 1000 * 8 * 10
+        assert kurtosis.sums[1] < 1000 * 8 * 10
         assert kurtosis.is_heavy == expected
+
+
+def test_a_fit_neither_pickles_rows_nor_follows_later_changes_to_them(rng):
+    X = heavy(rng)
+    model, value = ConstrainedCovariance("diagonal").fit(X), X[0, 0]
+    X[:] = 0
+    assert value.tobytes() not in pickle.dumps(model)
+    assert warns(model.test)
 
 
 def test_only_gaussian_tests_about_covariances_warn(rng):

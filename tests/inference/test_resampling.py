@@ -3,6 +3,7 @@
 import io
 import sys
 
+import joblib
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -90,6 +91,13 @@ def test_the_number_of_workers_changes_nothing():
     model.fit(datasets.make_stationary(20, n_features=2))
     serial, parallel = (model.test(n_resamples=60, n_jobs=each) for each in (1, 2))
     assert_array_equal(serial.null_distribution, parallel.null_distribution)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_backend_that_cannot_pickle_closures():
+    model = ConstrainedCovariance("ar1").fit(datasets.make_stationary(20, n_features=3))
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert model.test(n_resamples=30, n_jobs=2).pvalue == model.test(n_resamples=30).pvalue
 
 
 def test_failed_refits_count_against_significance():
