@@ -4,7 +4,8 @@ Rows are centred before they are multiplied, so a large offset costs no accuracy
 constant column has exactly zero scatter. Summaries of parts merge exactly.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -68,13 +69,14 @@ def dense_ranks(codes: Array, n_codes: int) -> tuple[Array, Array]:
     used = np.zeros(n_codes, dtype=bool)
     used[codes] = True
     if not used.all():
-        _renumber(codes, np.cumsum(used) - 1, codes)
+        _look_up(codes, np.cumsum(used) - 1, codes)
     return codes, np.flatnonzero(used)
 
 
-def _renumber(numbers: Array, table: Array, codes: Array) -> None:
+def _look_up(target: Array, table: Array, codes: Array) -> None:
+    """Set `target` to ``table[codes]``, with no temporary array of that size."""
     for block in _slices(len(codes)):
-        numbers[block] = table[codes[block]]
+        target[block] = table[codes[block]]
 
 
 def combine_codes(codes: Array | Sequence[Array]) -> tuple[Array, Array]:
@@ -91,7 +93,7 @@ def combine_codes(codes: Array | Sequence[Array]) -> tuple[Array, Array]:
             parents = np.full(width, count)
             parents[column] = numbers
             if all(np.array_equal(parents[column[each]], numbers[each]) for each in _slices(n)):
-                _renumber(numbers, np.argsort(np.argsort(parents, kind="stable")), column)
+                _look_up(numbers, np.argsort(np.argsort(parents, kind="stable")), column)
                 count = int(np.count_nonzero(parents < count))
                 continue
         numbers *= width
@@ -101,10 +103,14 @@ def combine_codes(codes: Array | Sequence[Array]) -> tuple[Array, Array]:
         else:
             distinct, numbers = np.unique(numbers, return_inverse=True)
             count = len(distinct)
+    return numbers, _examples(numbers, count)
+
+
+def _examples(numbers: Array, count: int) -> Array:
     examples = np.zeros(count, dtype=int)
-    for block in _slices(n):
-        examples[numbers[block]] = np.arange(block.start, min(block.stop, n))
-    return numbers, examples
+    for block in _slices(len(numbers)):
+        examples[numbers[block]] = np.arange(block.start, min(block.stop, len(numbers)))
+    return examples
 
 
 def level_sums(codes: Array, values: Array, weights: Array, n_levels: int) -> Array:
@@ -175,6 +181,22 @@ def merge_groups(parts: Sample) -> Sample:
     )
 
 
+def _merged_root(blocks: Iterable[Array], width: int) -> Array:
+    """Return a triangular root of the cross-products of blocks of rows."""
+    roots = [np.zeros((0, width))]
+    for block in blocks:
+        if len(roots) * width > _block_rows(width):
+            roots = [triangular_root(np.vstack(roots))]
+        roots.append(triangular_root(block))
+    return roots[1] if len(roots) == 2 and not len(roots[0]) else triangular_root(np.vstack(roots))
+
+
+def root_of(rows: Array, selection: Array) -> Array:
+    """Return a triangular root of the cross-products of some rows, with no copy of them."""
+    slices = _slices(len(selection), _block_rows(rows.shape[1]))
+    return _merged_root((rows[selection[each]] for each in slices), rows.shape[1])
+
+
 class Cells(NamedTuple):
     """Rows reduced to the cells of a design: the combinations of levels that occur."""
 
@@ -204,27 +226,32 @@ def reduce_cells(
 
     Rows and codes may be lists of their columns, or of blocks of them; those are never copied.
     """
-    cells, examples = combine_codes(codes)
-    counts = np.bincount(cells, weights).astype(float, copy=False)
+    columns = codes.T if isinstance(codes, np.ndarray) else codes
+    if len(columns) == 1 and (counts := np.bincount(columns[0], weights)).all():
+        cells, examples = columns[0], _examples(columns[0], len(counts))  # Already numbered.
+    else:
+        cells, examples = combine_codes(codes)
+        counts = np.bincount(cells, weights)
+    counts = counts.astype(float, copy=False)
     pieces = [rows] if isinstance(rows, np.ndarray) else rows
     width = sum(1 if each.ndim == 1 else each.shape[1] for each in pieces)
     size = _block_rows(width)
     if len(cells) <= size:
         pieces = [pieces[0] if isinstance(rows, np.ndarray) else np.column_stack(pieces)]
     means = _cell_means(pieces, cells, examples, counts, weights)
-    roots = [np.zeros((0, width)) if within is None else within]
-    for block in _slices(len(cells), size) if len(counts) < len(cells) else ():
-        offsets = np.column_stack([each[block] for each in pieces]) - means[cells[block]]
-        if weights is not None:
-            offsets *= np.sqrt(weights[block, None])
-        roots.append(triangular_root(offsets))
-        if len(roots) * width > size:
-            roots = [triangular_root(np.vstack(roots))]
-    columns = codes.T if isinstance(codes, np.ndarray) else codes
+
+    def offsets(block: slice) -> Array:
+        values = np.column_stack([each[block] for each in pieces]) - means.take(
+            cells[block], axis=0
+        )
+        return np.asarray(values if weights is None else values * np.sqrt(weights[block, None]))
+
+    blocks = map(offsets, _slices(len(cells), size) if len(counts) < len(cells) else ())
+    root = _merged_root(blocks if within is None else chain([within], blocks), width)
     own = np.empty((len(examples), len(columns)), dtype=int)
     for target, column in zip(own.T, columns, strict=True):
-        target[:] = column[examples]
-    return Cells(own, counts, means, triangular_root(np.vstack(roots)))
+        _look_up(target, column, examples)
+    return Cells(own, counts, means, root)
 
 
 def _cell_means(
@@ -237,13 +264,14 @@ def _cell_means(
         shifts = level_sums(cells, pieces[0] - origins[cells], factors, len(counts))
         return np.asarray(origins + shifts / counts[:, None])
     columns = [each for piece in pieces for each in piece.reshape(len(piece), -1).T]
-    means = np.empty((len(counts), len(columns)), order="F")
-    for column, origins in zip(columns, means.T, strict=True):
-        origins[:], shifts = column[examples], np.zeros(len(counts))
+    means, origins = np.zeros((len(counts), len(columns))), np.empty(len(counts))
+    for column, shifts in zip(columns, means.T, strict=True):
+        _look_up(origins, column, examples)
         for block in _slices(len(cells)):
             offsets = column[block] - origins[cells[block]]
-            np.add.at(
-                shifts, cells[block], offsets if weights is None else offsets * weights[block]
-            )
-        origins += shifts / counts
+            if weights is not None:
+                offsets *= weights[block]
+            np.add.at(shifts, cells[block], offsets)
+        shifts /= counts
+        shifts += origins
     return means

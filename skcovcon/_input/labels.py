@@ -47,14 +47,17 @@ def encode(values: Any, name: str) -> Labels:
             "them a label."
         )
     try:
-        order = np.argsort(levels, kind="stable")
+        is_text = isinstance(distinct.dtype, pd.StringDtype)  # Arrow sorts text much faster.
+        order = distinct.argsort() if is_text else np.argsort(levels, kind="stable")
     except TypeError:
         kinds = sorted({type(each).__name__ for each in levels})
         raise ValueError(
             f"{name} mixes labels of types {kinds}, which cannot be sorted. Convert them to "
             "one type, for example with astype(str)."
         ) from None
-    return Labels(levels[order], np.argsort(order)[codes])
+    ranks = np.empty_like(order, dtype=int)
+    ranks[order] = np.arange(len(order))
+    return Labels(levels[order], ranks[codes])
 
 
 def declared_order(column: Column) -> Array | None:
@@ -123,17 +126,23 @@ def warn_of_lookalikes(levels: Array, name: str) -> None:
     """Warn of labels that have the same `appearance`."""
     if levels.dtype.kind not in "OU":
         return
-    seen: dict[str, str] = {}
-    for label in levels.tolist():
-        if isinstance(label, str):
-            first = seen.setdefault(appearance(label), label)
-            if first != label:
-                warn(
-                    f"The labels {quote(first)} and {quote(label)} of {name} differ only by case, "
-                    "spaces, width, invisible characters or encoding, and are treated as "
-                    "different. If they are the same, clean them first."
-                )
-                return
+    labels = [label for label in levels.tolist() if isinstance(label, str)]
+    text, seen = "".join(labels), dict[str, str]()
+    if (
+        text.isascii()
+        and text.isprintable()
+        and " " not in text
+        and text in (text.lower(), text.upper())
+    ):
+        return
+    for label in labels:
+        if (first := seen.setdefault(appearance(label), label)) != label:
+            warn(
+                f"The labels {quote(first)} and {quote(label)} of {name} differ only by case, "
+                "spaces, width, invisible characters or encoding, and are treated as different. "
+                "If they are the same, clean them first."
+            )
+            return
 
 
 def _split(label: Any, number: re.Pattern[str]) -> list[Any]:

@@ -73,6 +73,29 @@ def trial(n):
     return lambda: model.fit(X, y), f"{len(X):,} rows"
 
 
+def pedigree(n):
+    """Ten generations with 100 sires each; one animal in 25 has a record."""
+    rng, size, ids = np.random.default_rng(0), n // 10, np.arange(n)
+    first = (ids // size - 1) * size
+    parents = first + np.array([rng.integers(100, size=n), rng.integers(size // 2, size, size=n)])
+    values = rng.standard_normal(n)
+    for generation in np.split(ids, 10)[1:]:
+        values[generation] = (
+            values[parents[:, generation]].mean(axis=0) + values[generation] / 2**0.5
+        )
+    animals, columns = (
+        rng.choice(ids[n // 2 :], n // 25, replace=False),
+        np.where(first < 0, -1, parents) + 1,
+    )
+    X = (values[animals] + rng.standard_normal(len(animals)))[:, None]
+
+    def run():
+        related = {"f0": skcovcon.Pedigree(ids + 1, *columns)}
+        return skcovcon.LownerOrderedREML(relationships=related).fit(X, animals + 1)
+
+    return run, f"{len(animals):,} records"
+
+
 CASES = [
     ("one population, {:,} x 50, offset 1e8", population, 10**6),
     ("4 proportional groups, {:,} x 10", groups, 10**6),
@@ -82,6 +105,7 @@ CASES = [
     ("Löwner chain of {:,}, p = 5", chain, 30),
     ("nested, unbalanced, {:,} x 3", nested, 10**6),
     ("crossed, unbalanced, {:,} x 2", crossed, 20_000),
+    ("pedigree of {:,} animals", pedigree, 10_000),
     ("repeated measures, {:,} subjects x 4 visits", trial, 10**5),
 ]
 

@@ -23,7 +23,7 @@ from ...linalg import (
     triangular_root,
 )
 from ...outcome import MAX_ORDER, check_size
-from ...reduction import Cells
+from ...reduction import Cells, root_of
 from ...sampling import wishart_roots
 from .data import Evaluation, expected_squares, split_roots, stacked_root
 from .entries import Entries, entries_of, invert
@@ -146,12 +146,10 @@ class Strata:
     @classmethod
     def one_way(cls, cells: Cells, n_fixed: int) -> Self:
         """Make a stratum of the contrasts within cells, and one of the means of each size."""
+        sizes, frequencies = np.unique(cells.counts, return_counts=True)
         order = np.argsort(cells.counts, kind="stable")
-        sizes, starts, frequencies = np.unique(
-            cells.counts[order], return_index=True, return_counts=True
-        )
-        scaled = np.sqrt(cells.counts[order, None]) * cells.means[order]
-        roots = [cells.within, *(triangular_root(each) for each in np.split(scaled, starts[1:]))]
+        members = zip(sizes, np.split(order, np.cumsum(frequencies)[:-1]), strict=True)
+        roots = [cells.within, *(np.sqrt(size) * root_of(cells.means, at) for size, at in members)]
         loadings = np.column_stack([np.append(0.0, sizes), np.ones(len(sizes) + 1)])
         dof = np.append(cells.counts.sum() - len(cells.counts), frequencies)
         return cls(loadings[dof > 0], dof[dof > 0], np.array(roots)[dof > 0], n_fixed)
