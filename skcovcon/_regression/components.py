@@ -1,6 +1,7 @@
 """Multivariate variance components that are never negative."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -25,7 +26,9 @@ from .._input.designs.pedigree import Pedigree
 from .._input.designs.terms import RESIDUAL
 from .._input.parameters import check_confidence, check_option
 from .._input.table import as_table, register, require_target
+from ..constraints._compile import Constraints
 from .base import MeanModelEstimator
+from .components_constraints import read_constraints
 from .components_data import DesignData
 from .components_fit import ComponentsFit, fit_design
 
@@ -53,6 +56,9 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         For any term, the matrix K such that its effects have covariance
         ``numpy.kron(K, component)``. A DataFrame is labelled by level, and may be singular
         or only one triangle. Levels without records get predicted effects too.
+    constraints : dict of str to constraint, default=None
+        For any term, or "residual", what its component must obey: a constraint, a shorthand
+        such as "diagonal", or a list. Linear patterns (zeros, ties, blocks) and `Equation` apply.
     method : {"reml", "ml"}, default="reml"
         The likelihood.
     missing : {"raise", "ml"}, default="raise"
@@ -121,6 +127,7 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         *,
         fixed: Sequence[str | int] | str | None = None,
         relationships: Mapping[str, pd.DataFrame | Pedigree] | None = None,
+        constraints: Mapping[str, Constraints] | None = None,
         method: str = "reml",
         missing: str = "raise",
         tol: float = 1e-9,
@@ -130,6 +137,7 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         self.terms = terms
         self.fixed = fixed
         self.relationships = relationships
+        self.constraints = constraints
         self.method = method
         self.missing = missing
         self.tol = tol
@@ -201,6 +209,7 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         return self
 
     def _solve(self, data: DesignData, stopping: Stopping) -> None:
+        data = replace(data, constraints=read_constraints(self.constraints, data.terms))
         fit = fit_design(data, self.method, stopping)
         self._hold(fit)
         (self.variance_components_,) = fit.arguments(fit.point.copy())
@@ -355,35 +364,41 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
 
     def test(
         self,
-        term: str,
+        term: str | None = None,
         statistic: str = "lr",
         calibration: str = "auto",
         n_resamples: int = 999,
         random_state: Any = 0,
         n_jobs: int | None = None,
         *,
+        against: "LownerOrderedREML | None" = None,
         X: Any = None,
         y: Any = None,
     ) -> TestResult:
-        """Test that a term's component is zero.
+        """Test that a term's component is zero, or this model against a larger one.
 
-        The null lies on the boundary, so chi-square does not apply, and is refused.
+        A null with a zero variance lies on the boundary, where chi-square is refused.
 
         Parameters
         ----------
-        term : str
-            A random term.
+        term : str, default=None
+            A random term. Give either this or `against`.
         statistic : {"lr"}, default="lr"
             The likelihood ratio.
-        calibration : {"auto", "exact", "bootstrap", "robust"}, default="auto"
-            "exact" is the F test, for one response in a balanced design. "auto" takes it
-            if it can, and otherwise the bootstrap. "robust" does not assume normality.
+        calibration : {"auto", "exact", "chibar", "chi2", "bootstrap", "robust"}, default="auto"
+            "exact" is the F test, for one response in a balanced design. "auto" takes it if
+            it can. With many levels it takes the large-sample law: chi-bar-square for a zero
+            variance, and chi-square for other constraints. Otherwise it takes the bootstrap.
+            "robust" does not assume normality.
         n_resamples : int, default=999
             The number of draws for "bootstrap" and "robust".
         random_state : int, Generator, RandomState or None, default=0
             The seed of the draws.
         n_jobs : int, default=None
             The number of joblib workers. It does not change the result.
+        against : LownerOrderedREML, default=None
+            A fit to the same rows, with the same fixed effects and method, that has more
+            terms, more slopes or fewer constraints.
         X : array-like of shape (n_samples, p), default=None
             The training responses, for "robust" only.
         y : array-like of shape (n_samples,) or (n_samples, n_columns), default=None
@@ -393,16 +408,27 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         -------
         TestResult
             With ``statistic``, ``pvalue`` and ``calibration``. Its ``df`` counts the
-            component's entries, and sets no chi-square law.
+            parameters that the null removes; on the boundary it sets no chi-square law.
         """
         fit = fit_of(self)
+        if (term is None) == (against is None):
+            raise ValueError("Give either the term to test, or a larger model as against=.")
+        if not (against is None or isinstance(against, LownerOrderedREML)):
+            raise ValueError(
+                f"against must be a fitted LownerOrderedREML, not {type(against).__name__}."
+            )
+        larger = fit if against is None else fit_of(against)
 
         def rows() -> Records:
             require_target(self, y, "the factors of the design")
-            return fit.data.rows_again(as_table(register(self, X, reset=False)), y)
+            return larger.data.rows_again(as_table(register(self, X, reset=False)), y)
 
         request = Request(statistic, calibration, n_resamples, random_state, n_jobs, X)
-        return run_test(fit, request, lambda: fit.hypothesis(term, rows), boundary=True)
+        if term is not None:
+            return run_test(fit, request, lambda: fit.hypothesis(term, rows), boundary=True)
+        check_option(statistic, "statistic", ("lr",))
+        boundary = bool(larger.data.orders.sum() > fit.data.orders.sum())
+        return run_test(fit, request, lambda: larger.hypothesis_of(fit, rows), boundary=boundary)
 
     def __sklearn_tags__(self) -> Tags:
         """Allow NaN in X if it stands for a missing response."""

@@ -1,6 +1,6 @@
 """The data of a fit of variance components: a design's cells, or a table of mean squares."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -20,6 +20,9 @@ from .._input.designs.design import INTERCEPT, Design
 from .._input.names import positions_of
 from .._input.predictors.coding import Coding
 from .._input.table import Names, Table
+from ..constraints import Constraint
+from ..constraints._compile import describe
+from .components_constraints import TermConstraint
 
 
 @dataclass(frozen=True)
@@ -31,6 +34,7 @@ class DesignData:
     design: Design | None = None
     centers: Array | None = None
     strata: Strata | None = None
+    constraints: dict[str, list[Constraint]] = field(default_factory=dict)
 
     @property
     def predictors(self) -> list[str]:
@@ -92,6 +96,37 @@ class DesignData:
         """Return each term's part (..., terms, p, p) in a row whose covariates are zero."""
         p, present = self.n_responses, [each[0] == INTERCEPT for each in self.effects]
         return np.where(np.array(present)[:, None, None], components[..., :p, :p], 0.0)
+
+    def in_words(self) -> str:
+        """Name the terms, with any constraints."""
+        return " + ".join(
+            f"{term} [{describe(self.constraints[term])}]"
+            if term in self.constraints
+            else str(term)
+            for term in self.terms
+        )
+
+    def grouping(self, term: str) -> frozenset[str]:
+        """Return the columns whose labels make a term's levels."""
+        return frozenset(self.design.random.terms.get(term, ()) if self.design else [term])
+
+    def typical(self, position: int) -> Array:
+        """Return a definite matrix of about the size and the units of a term's component."""
+        data = self.strata or self.of_rows("A fit").cells
+        responses = data.root()[1:, -self.n_responses :]
+        covariates = (*data.covariates, None)[position] if isinstance(data, Records) else None
+        squares = np.ones(1) if covariates is None else (covariates**2).mean(axis=0)
+        n_rows = data.counts.sum() if isinstance(data, Records) else data.n_rows
+        return np.kron(np.diag(1 / squares), responses.T @ responses / n_rows)
+
+    @cached_property
+    def term_constraints(self) -> dict[int, TermConstraint]:
+        """The constraints, by the position of their term."""
+        return {
+            at: TermConstraint(term, self.constraints[term], self.labels(at), self.typical(at))
+            for at, term in enumerate(self.terms)
+            if term in self.constraints
+        }
 
     def regression(self) -> Regression[MixedData]:
         """Return the data as the solvers take them."""

@@ -16,7 +16,7 @@ from .._core.mixed.information import Information
 from .._core.mixed.likelihood.data import MixedData, n_entries
 from .._core.mixed.likelihood.records import Records
 from .._core.mixed.regression import Regression
-from .._core.outcome import NoMaximumError, Refits, Stopping
+from .._core.outcome import InfeasibleError, NoMaximumError, Refits, Stopping
 from .._core.penalty import Penalty
 from .._core.quantities import Quantities
 from .._inference.calibration import Hypothesis
@@ -32,11 +32,16 @@ from .._inference.means.tables import coefficient_table
 from .._input.alerts import listing, quote, silenced
 from .._input.designs.checks import check_not_confounded
 from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear, warn_of_gaps
+from .components_constraints import restriction_of, snapped
 from .components_data import DesignData
 from .components_effects import TermEffects
-from .components_tests import ComponentTest, Nesting
+from .components_nesting import Nesting, within, without_term
+from .components_tests import ComponentTest
 from .mean_model import mixed_mean_model
 from .mean_squares import mixed_mean_squares
+
+# Two fits of one model agree in their log-likelihoods to far more digits than this.
+_SAME_LIKELIHOOD = 1e-5
 
 
 @dataclass(frozen=True)
@@ -113,12 +118,17 @@ class ComponentsFit:
 
     @cached_property
     def _information(self) -> Information:
-        return Information(self._regression.data, self.components, self._restricted)
+        return Information(
+            self._regression.data,
+            self.components,
+            self._restricted,
+            restriction_of(self.data.term_constraints),
+        )
 
     @cached_property
     def _error_directions(self) -> Array:
         """Independent changes of the components, whose squares sum to their covariance."""
-        return self._information.error_directions()
+        return snapped(self.data.term_constraints, self._information.error_directions(), 0.0)
 
     @cached_property
     def mean_model(self) -> MeanModel:
@@ -156,8 +166,9 @@ class ComponentsFit:
     ) -> Refits:
         """Fit a stack of data, or this fit's own, from points (b, n)."""
         data, stopping = stack or self._regression.data, self.record.refitting(stack, penalty)
+        restriction = restriction_of(self.data.term_constraints)
         best = fit_components(
-            data, self._restricted, stopping, self.matrices(starts), None, penalty
+            data, self._restricted, stopping, self.matrices(starts), restriction, penalty
         )
         return Refits(best.components.reshape(starts.shape), best.deviance)
 
@@ -236,23 +247,41 @@ class ComponentsFit:
 
     def hypothesis(self, term: str, rows: Callable[[], Records]) -> Hypothesis:
         """Pose the null that a term's component is zero."""
-        position, regression = self.position(term, random=True), self._regression
-        kept = np.arange(len(self.components))[:, None] != position
-        kept = np.repeat(kept, max(map(len, self.data.effects)), axis=1)
-        test = ComponentTest(regression.data, Nesting(kept), self._restricted, self.record.stopping)
-        return Hypothesis(
-            f"a zero component for {quote(term)} against a positive semidefinite one",
-            2
-            * (
-                self.record.log_likelihood
-                - regression.log_likelihood(test.null.deviance, self._restricted)
-            ),
-            int(n_entries(regression.data)[position]),
-            test.exact(),
-            None,
-            test.bootstrap,
-            lambda: test.robust(rows()),
-        )
+        position = self.position(term, random=True)
+        words = f"a zero component for {quote(term)} against a positive semidefinite one"
+        df = int(_n_free(self.data, self._regression.data, self.components)[position])
+        return self._hypothesis(self._test(without_term(self.data, position)), words, df, rows)
+
+    def hypothesis_of(self, null: "ComponentsFit", rows: Callable[[], Records]) -> Hypothesis:
+        """Pose another fit as the null, within this one."""
+        self.record.check_maximum()
+        null.record.fingerprint.check_comparable(self.record.fingerprint, "The two models")
+        test = self._test(*within(null.data, null.components, self.data))
+        again = self._regression.log_likelihood(test.null.deviance, self._restricted)
+        if abs(again - null.record.log_likelihood) > _SAME_LIKELIHOOD:
+            raise ValueError(
+                "The models are not nested: they differ in their fixed effects, levels or "
+                "relationships. Only the components may differ; test fixed effects with anova()."
+            )
+        words = f"{null.data.in_words()} against {self.data.in_words()}"
+        df = self.record.n_parameters - null.record.n_parameters
+        hypothesis = self._hypothesis(test, words, df, rows)
+        if test.on_boundary:
+            return hypothesis
+        regular = self.record.is_regular and null.record.is_regular
+        return hypothesis._replace(size=test.size(), regular=regular)
+
+    def _test(self, nesting: Nesting, fitted: Array | None = None) -> ComponentTest:
+        data, stopping = self._regression.data, self.record.stopping
+        return ComponentTest(data, nesting, self._restricted, stopping, fitted)
+
+    def _hypothesis(
+        self, test: ComponentTest, words: str, df: int, rows: Callable[[], Records]
+    ) -> Hypothesis:
+        null = self._regression.log_likelihood(test.null.deviance, self._restricted)
+        statistic = 2 * (self.record.log_likelihood - null)
+        laws = test.exact(), None, test.bootstrap, lambda: test.robust(rows())
+        return Hypothesis(words, statistic, df, *laws, chibar=test.chibar(statistic))
 
     def estimates(self) -> dict[str, Estimates]:
         """Return the fixed effects, the total covariance and the components."""
@@ -291,7 +320,7 @@ class ComponentsFit:
     def describe(self) -> Description:
         """Return the model in words, with its levels and any deficient ranks."""
         data = self.data
-        title = f"variance components of {' + '.join(map(str, data.terms))}"
+        title = f"variance components of {data.in_words()}"
         if data.predictors:
             title += f", with fixed effects of {', '.join(data.coding.terms)}"
         sizes = {"Responses": str(data.n_responses)}
@@ -305,6 +334,15 @@ class ComponentsFit:
         return Description(title, sizes, notes)
 
 
+def _n_free(data: DesignData, arranged: MixedData, components: Array) -> Array:
+    """Count each component's free parameters."""
+    counts = n_entries(arranged)
+    for at, constraint in data.term_constraints.items():
+        own = (at, slice(data.orders[at]), slice(data.orders[at]))
+        counts[at] = constraint.n_free(components[own], arranged.unidentified[own])
+    return counts
+
+
 def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsFit:
     """Maximise the likelihood, or say in the user's terms why that is impossible."""
     regression, restricted = data.regression(), method == "reml"
@@ -314,21 +352,31 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
         warn_if_collinear(regression, data.predictors, "fixed effects")
     check_components_exist(regression, list(data.names or range(p)))
     warn_of_gaps(regression, data.terms, list(data.names or range(p)))
+    constraints = data.term_constraints
     try:
-        best = fit_components(regression.data, restricted, stopping)
+        best = fit_components(
+            regression.data, restricted, stopping, None, restriction_of(constraints)
+        )
+    except InfeasibleError:
+        raise ValueError(
+            f"The constraints of {data.in_words()} cannot be met: no positive semidefinite "
+            "components were found that obey them and leave the rows' covariance definite."
+        ) from None
     except NoMaximumError:
         raise no_maximum(
             "there are too few rows for these terms, which fit the responses or a combination "
             "of them exactly. Drop a term or a response"
         ) from None
-    best = best.completed(regression.data.unidentified, data.orders)
+    free = np.isin(range(len(data.terms)), list(constraints), invert=True)[:, None, None]
+    best = best.completed(regression.data.unidentified & free, data.orders)
+    best = best._replace(components=snapped(constraints, best.components))
     mean = np.zeros(p) if data.centers is None else data.centers[-p:]
     record = Record(
         method,
         stopping,
         best.verdict,
         regression.log_likelihood(best.deviance, restricted),
-        regression.n_coefficients + int(n_entries(regression.data).sum()),
+        regression.n_coefficients + int(_n_free(data, regression.data, best.components).sum()),
         regression_fingerprint(
             regression, restricted, regression.data.n_rows, mean, regression.total_scatter()
         ),

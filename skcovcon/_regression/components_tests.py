@@ -1,13 +1,14 @@
 """Likelihood ratio tests between nested models of variance components."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from .._core.linalg import Array
-from .._core.mixed.components import exact_table, fit_components
+from .._core.mixed.boundary import ChiBarSquare
+from .._core.mixed.components import exact_table, fit_components, known_maximum
+from .._core.mixed.information import ConfoundedError
 from .._core.mixed.likelihood.data import MixedData
 from .._core.mixed.likelihood.records import Records, pivoted_factor
 from .._core.mixed.likelihood.strata import Strata
@@ -19,29 +20,41 @@ from .._core.outcome import Stopping
 from .._core.sampling import match_covariance
 from .._inference.calibration import KnownLaw
 from .._inference.resampling import Simulator, in_stacks, require_convergence
+from .components_nesting import Nesting
 
 
-class Nesting(NamedTuple):
-    """The (terms, q) `effects` of the larger model that the null keeps, and both restrictions."""
+def levels_for_chibar(order: int, restricted: bool) -> int:
+    """Return the effective levels from which chi-bar-square is accurate for a component.
 
-    effects: Array
-    null: Restriction | None = None
-    alternative: Restriction | None = None
+    With fewer it is conservative. ML shrinks each variance by about one level's worth, so it
+    needs many more. The calibration study runs its designs at this size.
+    """
+    return max(40, 10 * order) if restricted else 75 * order
 
 
 class ComponentTest:
-    """The likelihood ratio of a `nesting`, for data with orthonormal predictors."""
+    """The likelihood ratio of a `nesting`, for data with orthonormal predictors.
+
+    The null's components may have been `fitted` already.
+    """
 
     def __init__(
-        self, data: MixedData, nesting: Nesting, restricted: bool, stopping: Stopping
+        self,
+        data: MixedData,
+        nesting: Nesting,
+        restricted: bool,
+        stopping: Stopping,
+        fitted: Array | None = None,
     ) -> None:
         self._data, self._nesting = data, nesting
         self._restricted, self._stopping = restricted, stopping
         self._kept = np.repeat(nesting.effects, data.n_responses, axis=1) & data.entries.used
-        self.null = fit_components(
-            data.keeping(nesting.effects), restricted, stopping, None, nesting.null
-        )
-        require_convergence(self.null.verdict)
+        smaller = data.keeping(nesting.effects)
+        if fitted is None:
+            self.null = fit_components(smaller, restricted, stopping, None, nesting.null)
+            require_convergence(self.null.verdict)
+        else:
+            self.null = known_maximum(smaller, restricted, fitted)
 
     def _embedded(self, components: Array) -> Array:
         """Return the null's components as those of the larger model."""
@@ -85,6 +98,43 @@ class ComponentTest:
         smaller, larger = (table.membership @ data.separation.residual.ravel())[list(pair)] / dof
         detail = f"F = {larger / smaller:.4f} on {dof[1]:g} and {dof[0]:g} df"
         return lambda: KnownLaw(special.fdtrc(dof[1], dof[0], larger / smaller), detail)
+
+    @property
+    def on_boundary(self) -> bool:
+        """Whether the null sets some variance to zero."""
+        return bool((self._kept != self._data.entries.used).any())
+
+    def size(self) -> tuple[float, int]:
+        """Return the fewest levels and the largest order of the terms that the null restricts."""
+        data, (effects, null, _) = self._data, self._nesting
+        terms = np.flatnonzero(effects.any(axis=1))[list(null.by_term) if null else slice(None)]
+        return float((data.dof @ (data.loadings > 0))[terms].min()), int(
+            data.entries.orders[terms].max()
+        )
+
+    def chibar(self, statistic: float) -> Callable[[], KnownLaw] | None:
+        """Return the large-sample law, if the tested effects have enough levels for it."""
+        data, dropped = self._data, self._data.entries.used & ~self._kept
+        order, terms = int(dropped.sum(axis=1).max()), dropped.any(axis=1)
+        needed = levels_for_chibar(order, self._restricted)
+        if (
+            not order
+            or any(self._nesting[1:])
+            or data.unidentified.any()
+            or self.null.verdict.rivals
+        ):
+            return None
+        if (data.dof @ (data.loadings > 0))[terms].min() < needed:
+            return None
+        try:
+            law = ChiBarSquare(
+                data, self._embedded(self.null.components), dropped, self._restricted
+            )
+        except ConfoundedError:  # The bootstrap needs no information.
+            return None
+        if law.dof < needed:
+            return None
+        return lambda: KnownLaw(law.tail(statistic), law.detail, law.draw)
 
     def bootstrap(self) -> Simulator:
         """Draw from the fitted null."""

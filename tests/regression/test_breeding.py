@@ -76,3 +76,22 @@ def test_a_genomic_fit_matches_sommer(dataset):
     # With the gaps left as they are, from a separate dense solver.
     genetic = upper(model.fit(X, lines["id"]).variance_components_["id"])
     assert_allclose(genetic, [0.00512430, 0.345151, 651.203], rtol=1e-5)
+
+
+def test_a_zero_maternal_covariance_matches_asreml(dataset):
+    table, family = dataset("gryphon"), dataset("gryphon_pedigree")
+    related = {"animal": Pedigree(family["id"], family["father"], family["mother"])}
+    null, larger = (
+        LownerOrderedREML(
+            ["byear", "mother", "animal"],
+            fixed="C(sex)",
+            relationships=related,
+            constraints=each,
+            missing="ml",
+            tol=1e-4,
+        ).fit(table[["bwt", "tarsus"]], table)
+        for each in ({"mother": "diagonal"}, None)
+    )
+    result = null.test(against=larger)
+    assert (result.calibration, result.df) == ("chi2", 1)
+    assert result.statistic == pytest.approx(11.59835, abs=2e-4)

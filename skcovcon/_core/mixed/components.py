@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..linalg import Array
-from ..outcome import Stopping
+from ..outcome import Stopping, Verdict
 from ..penalty import Penalty
 from .anova import Anova
+from .cone import ConePoint
 from .likelihood.data import MixedData, expected_squares
 from .likelihood.strata import Strata
 from .objective import Objective
@@ -19,6 +20,9 @@ from .starts import (
     slopes_conflict,
     whole_starts,
 )
+
+# Past a saddle, a start lies this share of the way to the maximum, on the other side.
+_MIRRORED = 0.3
 
 
 def exact_table(data: MixedData, restricted: bool) -> Anova | None:
@@ -55,19 +59,33 @@ def fit_components(
     first = moment_estimates(data, data.least_squares())
     objective = Objective(data, restricted, residual_scale(data, first))
     search = Search(objective, stack, stopping, restriction)
-    if table is None and (restriction or has_few_uneven_levels(data)):
-        search.climb(
-            search.everything, whole_starts(objective, np.vstack([[first], extremes(first)]))
-        )
-        return search.best()
-    search.climb(search.everything, whole_starts(objective, first[None]), nudged=True)
+    starts, curved = (
+        whole_starts(objective, first[None]),
+        bool(restriction and not restriction.linear),
+    )
+    if thorough := curved or (table is None and has_few_uneven_levels(data)):
+        starts = np.vstack([starts, whole_starts(objective, extremes(first))])
+    # Symmetric gaps make a saddle between two equal maxima, which only the check reveals.
+    search.climb(
+        search.everything, starts, nudged=not thorough and bool(data.complete or data.related.any())
+    )
     best = search.best()
-    if search.met_saddle or (
-        table is None and data.n_fixed > 1 and slopes_conflict(data, best.coef)
-    ):
+    if search.met_saddle:
+        mirrored = starts[:1] - _MIRRORED * (objective.whiten(best.components) - starts[:1])
+        search.climb(search.everything, objective.inside(mirrored))
+    elif not thorough and table is None and data.n_fixed > 1 and slopes_conflict(data, best.coef):
         search.climb(search.everything, whole_starts(objective, extremes(first)))
-        return search.best()
-    return best
+    else:
+        return best
+    return search.best()
+
+
+def known_maximum(data: MixedData, restricted: bool, components: Array) -> ComponentMaximum:
+    """Return the coefficients and the deviance at components that were fitted before."""
+    objective = Objective(data, restricted, residual_scale(data, components))
+    point = ConePoint(objective, np.zeros(1, dtype=int), objective.whiten(components)[None])
+    fitted = point.cleaned()[1][0], point.coef[0], point.coef_covariance[0], point.deviance[0]
+    return ComponentMaximum(components, *fitted, Verdict())
 
 
 def fit_table(

@@ -6,7 +6,8 @@ semidefinite, and a maximum of low rank is an ordinary one, which Newton's metho
 quadratically. The derivation is under "The cone" in docs/models/components.md.
 """
 
-from functools import cache, cached_property
+import copy
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -18,12 +19,14 @@ from ..linalg import (
     diagonal,
     diagonal_matrix,
     from_spectrum,
+    generic,
     outer,
     symmetrize,
     times,
 )
 from ..stacks import Stacked
 from .objective import Objective
+from .restriction import SoftRestriction
 
 # An eigenvalue below this many of its standard errors is zero.
 _ZERO = 1e-7
@@ -42,11 +45,6 @@ _COARSEST_GAP = 1e-3
 _TINY = 12_000
 # Steps inward from the boundary, as shares of Newton's; shorter ones gain less than rounding.
 _INWARD_STEPS = 4.0 ** -np.arange(8)
-
-
-@cache
-def _normals(size: int) -> Array:
-    return np.random.default_rng(0).standard_normal(size)
 
 
 class ConePoint(Stacked):
@@ -81,8 +79,19 @@ class ConePoint(Stacked):
         self.sharpness = np.where(sharpness > 0, sharpness, 1.0)
         ridge = _RIDGE * entries.pack(outer(self.sharpness))
         self._entry_information = at.information + diagonal_matrix(ridge)
+        self._unpenalized = self.value, self._entry_gradient, self._entry_information
         if self._penalized:
             self._penalize()
+
+    def under(self, soft: SoftRestriction, shifts: Array) -> Self:
+        """Return the same points under another restriction, without a new evaluation."""
+        point = copy.copy(self)
+        for name in ("gradient", "_multipliers", "_metric", "_rounding", "_hessian"):
+            vars(point).pop(name, None)
+        point.objective, point.shifts = self.objective.under(soft), shifts
+        point.value, point._entry_gradient, point._entry_information = self._unpenalized
+        point._penalize()
+        return point
 
     @property
     def _penalized(self) -> bool:
@@ -97,7 +106,7 @@ class ConePoint(Stacked):
         self._entry_gradient = self._entry_gradient + entries.symmetric(
             self._penalty_gradient / entries.multiplicity
         )
-        self._entry_information += 2 * slopes.mT @ slopes
+        self._entry_information = self._entry_information + 2 * slopes.mT @ slopes
 
     def _soft_equations(self, components: Array) -> tuple[Array, Array]:
         """Return the residuals (b, m) whose squares add to the deviance, and their slopes."""
@@ -236,7 +245,7 @@ class ConePoint(Stacked):
     @property
     def probe(self) -> Array:
         """A seeded random gradient, with the information as its covariance."""
-        return np.asarray(self._metric.lower @ _normals(self.objective.entries.size))
+        return np.asarray(self._metric.lower @ generic(self.objective.entries.size))
 
     def precondition(self, gradient: Array) -> Array:
         """Return the scoring step for a gradient."""

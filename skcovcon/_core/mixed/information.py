@@ -6,6 +6,8 @@ from scipy.linalg import null_space
 from ..linalg import EPSILON, Array, symmetrize
 from .cone import ConePoint
 from .likelihood.data import MixedData
+from .likelihood.marginal import Inversion, Marginal
+from .likelihood.unbalanced import Unbalanced
 from .objective import Objective
 from .restriction import Restriction
 from .starts import residual_scale
@@ -18,7 +20,15 @@ _SINGULAR = 1e-7
 _COARSE = 1e-3
 # The evaluations of one stack hold no more than this many entries of coefficients' covariances.
 _STACK_ENTRIES = 5_000_000
-_CONFOUNDED = "The design cannot tell the variance components apart."
+
+
+class ConfoundedError(ValueError):
+    """The information on the components is singular."""
+
+    def __init__(
+        self, message: str = "The design cannot tell the variance components apart."
+    ) -> None:
+        super().__init__(message)
 
 
 class Information:
@@ -41,15 +51,20 @@ class Information:
         entries, whitened = objective.entries, objective.whiten(components)
         point = ConePoint(objective, np.zeros(1, dtype=int), whitened[None])
         if not np.isfinite(point.value[0]):
-            raise ValueError(_CONFOUNDED)
+            raise ConfoundedError
         directions = point.directions[0]
-        held = directions[:, np.tril(data.unidentified)].T
+        free = np.eye(entries.size)
         if restriction is not None:
-            held = np.vstack([held, restriction.slopes(components[None], directions[None])[0]])
-        lengths = np.linalg.norm(held, axis=1)
-        steps = np.diag(point.errors[0])
-        if lengths.any():
-            steps = null_space(held[lengths > 0] / lengths[lengths > 0, None], _SINGULAR).T @ steps
+            free = _null_space(restriction.slopes(components[None], directions[None])[0])
+        if data.unidentified.any():
+            # Of the changes that move only entries without data, none is made.
+            sizes = np.linalg.norm(entries.pack(directions), axis=0)
+            moves = (free.T @ entries.pack(directions) / sizes).T
+            moves[np.linalg.norm(moves, axis=1) < _SINGULAR] = 0.0
+            blind = entries.pack(data.unidentified)
+            idle = _null_space(moves[~blind])
+            free = free @ _null_space((moves[blind] @ idle).T @ moves[blind])
+        steps = free.T * point.errors[0]
         hessians = _hessians(point, steps)
         values, vectors = np.linalg.eigh(hessians[0])
         if len(values) and values[0] < _COARSE * values[-1]:
@@ -72,12 +87,35 @@ class Information:
                 return np.asarray(
                     np.tensordot((vectors * np.sqrt(2 / values)).T, self.directions, 1)
                 )
-        raise ValueError(_CONFOUNDED)
+        raise ConfoundedError
+
+
+def _null_space(rows: Array) -> Array:
+    """Return an orthonormal basis of what rows of any lengths take to zero."""
+    lengths = np.linalg.norm(rows, axis=1)
+    if not lengths.any():
+        return np.eye(rows.shape[1])
+    return np.asarray(null_space(rows[lengths > 0] / lengths[lengths > 0, None], _SINGULAR))
+
+
+def _exact_hessians(point: ConePoint) -> Array | None:
+    """Return the Hessians in the entries from one inverse, where evaluations are dear."""
+    data, restricted = point.objective.data, point.objective.restricted
+    if not (
+        isinstance(data, Unbalanced) and isinstance(data.solver, Marginal) and data.solver.is_large
+    ):
+        return None
+    inversion = Inversion(data.solver, data.responses, point.whitened)
+    expected = inversion.expected_information(restricted, point.basis[0])
+    average = inversion.evaluation(restricted, point.basis).information[0]
+    return np.array([expected, 2 * average - expected])
 
 
 def _hessians(point: ConePoint, steps: Array) -> Array:
     """Return the expected and the observed Hessian along rows of entries in the point's bases."""
     objective, basis, entries = point.objective, point.basis[0], point.objective.entries
+    if (hessians := _exact_hessians(point)) is not None:
+        return symmetrize(steps @ hessians @ steps.T)
     # The length balances truncation against rounding, which grows with the largest component.
     length = max(_LEAST_STEP, (EPSILON * point.condition[0] * objective.data.n_rows) ** (1 / 3))
     size = max(_STACK_ENTRIES // (2 * point.coef_covariance.size + 1), 1)
@@ -90,7 +128,7 @@ def _hessians(point: ConePoint, steps: Array) -> Array:
             point.whitened + np.concatenate([changes, -changes]), objective.restricted
         )
         if not np.isfinite(at.deviance).all():
-            raise ValueError(_CONFOUNDED)
+            raise ConfoundedError
         ahead, behind = np.split(
             entries.gradient(np.array([-at.traces, at.traces - at.squares]), basis), 2, axis=1
         )

@@ -30,9 +30,9 @@ def center(cells: CellsT) -> tuple[CellsT, Array]:
         middle = cells.counts @ shifted / cells.counts.sum()
         shifted -= middle
     else:
-        seen = np.ones(shifted.shape, dtype=bool)
+        seen: Array = np.ones(shifted.shape, dtype=bool)
         seen[:, -cells.observed.shape[1] :] = cells.observed[cells.pattern]
-        origin = cells.means[seen.argmax(axis=0), np.arange(seen.shape[1])]
+        origin = cells.means[seen.argmax(axis=0), range(shifted.shape[-1])]
         shifted[:] = (cells.means - origin) * seen
         middle = cells.counts @ shifted / (cells.counts @ seen)
         shifted -= middle * seen

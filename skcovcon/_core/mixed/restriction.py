@@ -13,6 +13,11 @@ class Restriction(NamedTuple):
 
     by_term: dict[int, tuple[int, Equations]]
 
+    @property
+    def linear(self) -> bool:
+        """Whether all the equations are."""
+        return all(equations.linear for _, equations in self.by_term.values())
+
     def _own(self, components: Array) -> list[tuple[Equations, Array]]:
         return [
             (
@@ -46,9 +51,9 @@ class Restriction(NamedTuple):
             slopes[-1][..., moving] = own
         return np.concatenate(slopes, axis=1)
 
-    def among(self, terms: list[int]) -> Self | None:
-        """Return the restriction of a model that has only these terms, if any is left."""
-        kept = {terms.index(term): each for term, each in self.by_term.items() if term in terms}
+    def among(self, terms: Array) -> Self | None:
+        """Return the restriction of a model that has only the marked terms, if any is left."""
+        kept = {int(terms[:term].sum()): each for term, each in self.by_term.items() if terms[term]}
         return type(self)(kept) if kept else None
 
 

@@ -9,7 +9,9 @@ from ..linalg import (
     RANK_TOLERANCE,
     Array,
     correlation,
+    diagonal_matrix,
     generalized_inverse,
+    generic,
     is_negligible,
     symmetrize,
 )
@@ -32,7 +34,7 @@ _LEAST_RISE = 1e-5
 _ILL_CONDITIONED = 1e10
 # The equations' stiffness in each round, against an information of about 1. A round divides the
 # violation by about that much; a large one from the start would make a narrow, curved valley.
-_STIFFNESS = (3.0, 30.0, 1e3, 1e4, 1e5, *[1e6] * 5, *[1e8] * 10)
+_STIFFNESS = (10.0, 300.0, 1e4, 1e5, *[1e6] * 4, *[1e8] * 4)
 # Equations are met once they are within this many standard errors, whatever the tolerance.
 _MET = 1e-7
 # Every sweep leaves the likelihood as it is, so stopping early only changes a convention.
@@ -103,18 +105,18 @@ def ascend(
 ) -> tuple[ConePoint, Progress]:
     """Run Newton's method, again wherever it has stopped on the wrong part of the boundary."""
     point, progress = _minimize(point, stopping, radius)
-    done = np.flatnonzero(progress.converged)
+    exhausted = progress.n_iter >= stopping.max_iter
+    done = np.flatnonzero(progress.converged & ~(exhausted & stopping.accept_last))
     if not (len(done) and point.objective.bounded.any()):
         return point, progress
     stopped = point if len(done) == len(point.value) else point.take(done)
     moved, inward = stopped.released(max(_LEAST_RISE, 10 * stopping.tol))
-    if not len(moved):
-        return point, progress
     rows = done[moved]
-    remaining = stopping.max_iter - int(progress.n_iter[rows].min())
-    if remaining <= 0:
-        progress.converged[rows] = False
+    progress.converged[rows] = False
+    if exhausted[rows].all():
         return point, progress
+    rows, inward = rows[~exhausted[rows]], inward.take(~exhausted[rows])
+    remaining = stopping.max_iter - int(progress.n_iter[rows].max())
     inward, further = ascend(inward, stopping._replace(max_iter=remaining), radius)
     progress.converged[rows], progress.gap[rows] = further.converged, further.gap
     progress.n_iter[rows] = np.minimum(progress.n_iter[rows] + further.n_iter, stopping.max_iter)
@@ -127,7 +129,7 @@ def ascend_under(
     point: ConePoint, restriction: Restriction, stopping: Stopping
 ) -> tuple[ConePoint, Progress, Array]:
     """Maximise where the equations hold, by the method of multipliers; also give the violation."""
-    objective, count = point.objective, len(point.value)
+    count = len(point.value)
     units = np.linalg.norm(
         restriction.slopes(point.components[:1], point.directions[:1])[0], axis=1
     )
@@ -139,10 +141,7 @@ def ascend_under(
         tol = max(stopping.tol, min(violation.min(), 1.0) / (10 * stiffness))
         final = tol == stopping.tol
         rule = stopping._replace(tol=tol, check_curvature=stopping.check_curvature and final)
-        point = ConePoint(
-            objective.under(soft), point.problems, point.whitened, multipliers / stiffness
-        )
-        point, progress = ascend(point, rule)
+        point, progress = ascend(point.under(soft, multipliers / stiffness), rule)
         n_iter += progress.n_iter
         violations = np.where(
             np.isfinite(point.value)[:, None],
@@ -150,7 +149,8 @@ def ascend_under(
             0.0,
         )
         violation = np.abs(violations).max(axis=1, initial=0)
-        if (final and violation.max() <= stopping.tol) or n_iter.min() >= stopping.max_iter:
+        exhausted = n_iter.min() >= stopping.max_iter and not stopping.accept_last
+        if exhausted or (final and violation.max() <= stopping.tol):
             break
         multipliers += stiffness * violations
     converged = progress.converged & (violation <= max(_MET, stopping.tol)) & final
@@ -162,13 +162,13 @@ def ascend_under(
 
 
 def _nudged(components: Array, objective: Objective) -> Array:
-    """Stretch and turn each component a little, in a fixed generic way."""
-    entries = objective.entries
-    generic = entries.symmetric(np.sin(1.0 + np.arange(entries.size) ** 2))
-    maps = (
-        np.eye(entries.shape[-1]) + generic * (_NUDGE / np.sqrt(objective.n_levels))[:, None, None]
+    """Raise, stretch and turn each component a little, in a fixed generic way."""
+    entries, sizes = objective.entries, _NUDGE / np.sqrt(objective.n_levels)[:, None]
+    raised = components + diagonal_matrix(
+        entries.used * sizes / objective.data.largest_levels[:, None]
     )
-    return symmetrize(maps @ components @ maps)
+    maps = np.eye(entries.shape[-1]) + entries.symmetric(generic(entries.size)) * sizes[..., None]
+    return symmetrize(maps @ raised @ maps)
 
 
 class _Climbs(NamedTuple):

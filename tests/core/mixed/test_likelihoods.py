@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from skcovcon._core.mixed.information import Information
 from skcovcon._core.mixed.likelihood import chain, elimination, records, rows
 from skcovcon._core.mixed.likelihood.entries import invert
-from skcovcon._core.mixed.likelihood.marginal import Marginal, families
+from skcovcon._core.mixed.likelihood.marginal import Inversion, Marginal, families
 from skcovcon._core.mixed.likelihood.strata import Strata
 from skcovcon._core.mixed.likelihood.unbalanced import Unbalanced, arrange
 from skcovcon._core.mixed.prediction import Prediction
@@ -165,3 +165,16 @@ def test_information_when_mean_squares_differ_by_a_factor_of_a_million():
     ).error_directions()
     errors = np.linalg.norm(changes[:, :, 0, 0] @ loadings.T, axis=0)
     assert_allclose(errors, np.sqrt(2 / dof) * [1, 1e-6], rtol=1e-4)
+
+
+@pytest.mark.parametrize("restricted", [True, False])
+@pytest.mark.parametrize("kind", ["trial", "related_slopes", "twins"])
+def test_expected_information_from_one_inverse(monkeypatch, rng, kind, restricted):
+    dense = make_design(kind, gaps=True)
+    data, components = routed(monkeypatch, dense, "marginal"), dense.random_components(rng)
+    basis = data.entries.spectrum(components)[1]
+    changes = basis @ data.entries.symmetric(np.eye(data.entries.size)) @ basis.mT
+    information = Inversion(data.solver, data.responses, components[None]).expected_information(
+        restricted, basis
+    )
+    assert_allclose(information, dense.informations(components, restricted, changes)[0], atol=1e-8)

@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import block_diag
 from scipy.sparse.csgraph import connected_components
 
-from ...linalg import Array, diagonal, square_root, symmetrize
+from ...linalg import Array, diagonal, outer, square_root, symmetrize
 from ...outcome import MAX_ENTRIES, MAX_ORDER, check_size
 from .data import Evaluation
 from .entries import invert
@@ -23,6 +23,8 @@ from .rows import Design, incidence
 _ADVICE = "Use fewer responses or records, or drop a term that links them."
 # Terms are treated together while their matrices have no more than this many entries.
 _TERM_ENTRIES = 500_000
+# From this many values on, inverting a block outweighs the rest of an evaluation.
+_LARGE_BLOCK = 200
 
 
 def families(records: Records) -> Array:
@@ -80,6 +82,10 @@ class Marginal:
             )
             for size in np.unique(sizes)
         ]
+        # Whether one large block takes most of the work, and the whole matrix is little larger.
+        self.is_large = bool(
+            sizes.max() > _LARGE_BLOCK and len(rows) <= min(2 * sizes.max(), MAX_ORDER)
+        )
         self.footprint = entries * n_terms + len(rows) * design.entries.size
 
     def _batch(self, rows: Array, responses: Array) -> Batch:
@@ -207,6 +213,55 @@ class Inversion:
             np.max([diagonal(each).max(axis=(1, 2)) for each in self._precisions], axis=0),
             symmetrize(information - linked.mT @ self._coef_covariance @ linked),
         )
+
+    def expected_information(self, restricted: bool, basis: Array) -> Array:
+        """Return ``trace(P dV P dV)`` for each pair of entries, for a single problem.
+
+        It needs only the blocks ``Z' P Z`` between terms, and not a product for each entry.
+        """
+        design, batches = self._marginal.design, self._marginal.batches
+        entries, relationships = design.entries, (*design.records.relationships, None)
+        projection = block_diag(*(block for each in self._precisions for block in each[0]))
+        if restricted:
+            weighted = np.vstack([_flat(each[0]) for each in self._weighted_predictors])
+            projection -= weighted @ self._coef_covariance[0] @ weighted.T
+        rows = np.concatenate([batch.rows.ravel() for batch in batches])
+        weights = np.concatenate([_flat(batch.weights) for batch in batches], axis=1) @ basis
+        totals = []
+        for term, order in enumerate(entries.orders):
+            codes = design.levels(term, rows)[0] if term < len(basis) - 1 else rows
+            totals.append(incidence(codes, weights[term, :, :order], codes.max() + 1).T)
+        information = self._surplus_information(basis[-1])
+        for first, own in enumerate(totals):
+            half = np.ascontiguousarray((own @ projection).T)
+            for second in range(first, len(basis)):
+                height, width = entries.orders[[second, first]]
+                cross = (totals[second] @ half).reshape(-1, height, own.shape[0] // width, width)
+                left = right = np.ascontiguousarray(cross.transpose(1, 3, 0, 2))
+                left = left if relationships[second] is None else relationships[second] @ left
+                right = right if relationships[first] is None else right @ relationships[first]
+                # For entries (i, j) of the second term and (k, m) of the first.
+                products = np.tensordot(left, right, ((2, 3), (2, 3))).swapaxes(1, 2)
+                products = symmetrize(products + products.swapaxes(0, 1)) / 2
+                these, those = entries.terms == second, entries.terms == first
+                block = products[entries.rows[these], entries.columns[these]][
+                    :, entries.rows[those], entries.columns[those]
+                ]
+                information[np.ix_(these, those)] += block * outer(
+                    entries.multiplicity[these], entries.multiplicity[those]
+                )
+        return np.asarray(np.tril(information) + np.tril(information, -1).T)
+
+    def _surplus_information(self, basis: Array) -> Array:
+        """Return what the rows of the scatter within cells add, as each stands for several."""
+        design, p = self._marginal.design, self._marginal.design.p
+        surplus = np.bincount(
+            design.pattern[design.n_cells :], design.within_shares - 1, len(design.observed)
+        )
+        precisions = design.residual_precisions(self._components[:, -1, :p, :p])[0][0]
+        changes = basis @ design.entries.symmetric(np.eye(design.entries.size))[:, -1] @ basis.T
+        products = precisions[:, None] @ changes[:, :p, :p]
+        return np.asarray(np.einsum("s,skab,smba->km", surplus, products, products))
 
     def _totals(self, term: int) -> list[Any]:
         """Return each batch's ``Z'`` (levels * order, values) for a term."""

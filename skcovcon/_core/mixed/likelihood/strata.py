@@ -13,11 +13,12 @@ import numpy as np
 from ...linalg import (
     RANK_TOLERANCE,
     Array,
+    correlation,
     diagonal,
+    from_spectrum,
     inner,
     lower_factors,
     outer,
-    square_root,
     symmetrize,
     times,
     triangular_root,
@@ -53,6 +54,15 @@ def separate(roots: Array, n_fixed: int) -> Separation:
     return Separation(live.sum(axis=1), design, explained, residual.mT @ residual)
 
 
+def steady_factor(covariances: Array) -> Array:
+    """Return factors of semidefinite matrices that rounding cannot flip, so that a seed holds."""
+    values, vectors = np.linalg.eigh(correlation(covariances))
+    deviations = np.sqrt(np.maximum(diagonal(covariances), 0))
+    return np.asarray(
+        deviations[..., None] * from_spectrum(np.sqrt(np.maximum(values, 0)), vectors)
+    )
+
+
 def redraw(
     generator: np.random.Generator, parts: Separation, dof: Array, covariances: Array, count: int
 ) -> Array:
@@ -63,7 +73,7 @@ def redraw(
     roots[..., :rows, :r] = parts.design
     roots[..., :rows, r:] = generator.standard_normal((count, n_strata, rows, p)) * live
     roots[..., rows:, r:] = wishart_roots(generator, dof - parts.ranks, p, (count,)).mT
-    roots[..., r:] = roots[..., r:] @ square_root(covariances).mT
+    roots[..., r:] = roots[..., r:] @ steady_factor(covariances).mT
     return roots
 
 

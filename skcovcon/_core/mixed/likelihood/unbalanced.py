@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ...linalg import RANK_TOLERANCE, Array, square_root, triangular_root
+from ...linalg import RANK_TOLERANCE, Array, triangular_root
 from ...outcome import MAX_ORDER
 from ...reduction import Cells, reduce_cells
 from .data import Evaluation, MixedData, expected_squares, side_by_side, split_columns, split_roots
@@ -17,7 +17,7 @@ from .layout import Layout
 from .marginal import Marginal, families
 from .records import Records, pivoted_factor
 from .rows import Design, weighted_rows
-from .strata import Strata, redraw, separate, table_information
+from .strata import Strata, redraw, separate, steady_factor, table_information
 
 # A stack is evaluated in pieces with about this many working values, which stay in the cache.
 _STACK_VALUES = 400_000
@@ -301,13 +301,13 @@ class Unbalanced:
         records, r, p = self.records, self.n_fixed, self.n_responses
         residual = components[..., -1, :p, :p]
         noise = generator.standard_normal((count, len(records.counts), p))
-        responses = noise @ square_root(residual).mT / np.sqrt(records.counts)[:, None]
+        responses = noise @ steady_factor(residual).mT / np.sqrt(records.counts)[:, None]
         for term, order in enumerate(self.entries.orders[:-1]):
             relationship = records.relationships[term]
             factor = None if relationship is None else pivoted_factor(relationship)
             n_levels = self.layout.n_levels[term] if factor is None else factor.shape[1]
             effects = generator.standard_normal((count, n_levels, order))
-            effects = effects @ square_root(components[..., term, :order, :order]).mT
+            effects = effects @ steady_factor(components[..., term, :order, :order]).mT
             responses += records.spread(term, effects if factor is None else factor @ effects)
         parts = separate(records.within, r)
         within = redraw(generator, parts, records.within_dof, residual[..., None, :, :], count)
