@@ -96,6 +96,35 @@ def zero_component(rng, false, p):
     return partial(skcovcon.LownerOrderedREML().fit(X, y).test, "a")
 
 
+def many_levels(rng, false, levels, p, method="reml"):
+    groups = np.repeat(np.arange(levels), np.resize([3, 4, 5], levels))
+    X = (
+        rng.standard_normal((len(groups), p))
+        + 0.4 * false * rng.standard_normal((levels, 1))[groups]
+    )
+    model = skcovcon.LownerOrderedREML(method=method).fit(X, pd.DataFrame({"a": groups}))
+    return partial(model.test, "a")
+
+
+def crossed(rng, false, a, b, n, other):
+    """Test the first of two crossed terms, on `n` of their cells; the second has SD `other`."""
+    design = pd.DataFrame(dict(zip("ab", np.divmod(rng.permutation(a * b)[:n], b), strict=True)))
+    X = rng.standard_normal((n, 2)) + other * rng.standard_normal((b, 2))[design["b"]]
+    X += 0.5 * false * rng.standard_normal((a, 1))[design["a"]]
+    return partial(skcovcon.LownerOrderedREML().fit(X, design).test, "a")
+
+
+def random_slope(rng, false):
+    design = pd.DataFrame({"id": np.repeat(np.arange(45), 5), "day": np.tile(np.arange(5.0), 45)})
+    intercepts, slopes = rng.standard_normal((2, 45))[:, design["id"]]
+    X = (intercepts + 0.3 * false * slopes * design["day"] + rng.standard_normal(225)).to_frame()
+    null, larger = (
+        skcovcon.LownerOrderedREML([term], fixed=["day"]).fit(X, design)
+        for term in ("id", "1 + day | id")
+    )
+    return partial(null.test, against=larger)
+
+
 def ordered(rng, false, null):
     scales = (1, 1.5, 2)[:: 1 if null == "equal" else -1] if false else (1, 1, 1)
     X, y = datasets.make_proportional(15, scales=scales, random_state=rng)
@@ -179,6 +208,8 @@ DESIGNS = {
     ),
     "zero component, 15 groups of 4, 1 response": partial(zero_component, p=1),
     "zero component, 15 groups of 4, 3 responses": partial(zero_component, p=3),
+    "zero component, 7 x 7 crossed, 42 rows x 2": partial(crossed, a=7, b=7, n=42, other=1),
+    "zero component, 44 groups of 3 to 5, 1 response": partial(many_levels, levels=44, p=1),
     "treatment contrast, a trial of 20 subjects with dropout": treatment,
     "order holds, 3 groups of 15 x 3": partial(ordered, null="ordered"),
     "equal against ordered, 3 groups of 15 x 3": partial(ordered, null="equal"),
@@ -194,6 +225,17 @@ RULE = {
     "AR(1)": (autoregression, 8, 34),
     "proportionality": (dogs, 7, 81),
     "slope that varies both ways": (both_ways, 4, 2),
+}
+# Designs with just enough levels for chi-bar-square.
+CHIBAR = {
+    "chi-bar: 44 groups of 3 to 5, 3 responses": partial(many_levels, levels=44, p=3),
+    "chi-bar: 82 groups of 3 to 5, 1 response, ML": partial(
+        many_levels, levels=82, p=1, method="ml"
+    ),
+    "chi-bar: 48 x 10 crossed, 336 rows x 2, the other term zero": partial(
+        crossed, a=48, b=10, n=336, other=0
+    ),
+    "chi-bar: a random slope, 45 subjects x 5 days": random_slope,
 }
 # Rows for the warning of heavy tails.
 TAILS = {
@@ -245,7 +287,7 @@ if __name__ == "__main__":
         "| design | calibration | rejects a true null | chi-square would | power | failed refits |"
     )
     print("|---|---|--:|--:|--:|--:|")
-    for name, design in _chosen(DESIGNS):
+    for name, design in _chosen(DESIGNS | CHIBAR):
         null, false = rejections(design, count, n_jobs=-1), rejections(design, count // 4, True, -1)
         print(
             f"| {name} | {', '.join(null['calibration'].unique())} | {null['rejected'].mean():.1%} "
