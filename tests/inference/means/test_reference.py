@@ -98,7 +98,7 @@ def test_a_split_plot_has_its_classical_tests(dataset, df, n_blocks):
 
 @pytest.mark.parametrize("n", [5, 12])
 def test_paired_responses_have_hotellings_test(rng, n):
-    y = rng.standard_normal((n, 2, 3)) + 5 * rng.standard_normal((n, 1, 3))
+    y = rng.standard_normal((n, 2, 3)) + rng.standard_normal((n, 1, 3))
     X = pd.DataFrame({"id": np.repeat(range(n), 2), "side": ["left", "right"] * n})
     model = ExchangeableGLM("id", method="reml").fit(X, y.reshape(-1, 3))
     change = y[:, 1] - y[:, 0]

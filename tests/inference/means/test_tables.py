@@ -132,6 +132,15 @@ def test_a_level_that_one_response_lacks(trial):
         assert model.anova().loc["arm", "df"] == 3
 
 
+def test_constraints_on_components_reach_the_degrees_of_freedom(trial):
+    options = {"terms": ["id"], "fixed": "x + arm"}
+    apart = {"id": "diagonal", "residual": "diagonal"}
+    joint = LownerOrderedREML(constraints=apart, **options).fit(trial[["y", "z"]], trial).contrast()
+    assert_allclose(
+        joint.loc["z"], LownerOrderedREML(**options).fit(trial["z"], trial).contrast(), 1e-4
+    )
+
+
 def test_a_nested_factor_has_one_test_however_it_is_labelled(trial):
     unique = trial.assign(visit=trial["arm"] + trial["visit"])
     with pytest.warns(UserWarning, match="collinear|[Ee]mpty"):
