@@ -17,6 +17,7 @@ ROUTES = ["dense links", "sparse links", "parts", "marginal"]
 
 
 def routed(monkeypatch, dense, route):
+    monkeypatch.setattr(Unbalanced, "_table_serves", False)
     data = Unbalanced(dense.records(), 3)
     design = rows.Design(data.records, 3)
     if route == "marginal":
