@@ -128,13 +128,18 @@ def level_sums(codes: Array, values: Array, weights: Array, n_levels: int) -> Ar
 def _cell_codes(group: Array, observed: Array) -> tuple[Array, Array]:
     gaps = np.packbits(~observed[:, ~observed.all(axis=0)], axis=1)
     cells, examples = combine_codes(np.column_stack([group, gaps]))
+    check_cells(len(examples), observed.shape[1])
+    return cells, examples
+
+
+def check_cells(count: int, p: int) -> None:
+    """Refuse more groups and patterns of gaps than there is room for."""
     check_size(
-        len(examples) * observed.shape[1] ** 2,
+        count * p**2,
         MAX_ENTRIES // 2,
         "entries in the covariance matrices of its groups and patterns of missing values",
         "Use fewer columns, fewer groups, or drop the columns with the most gaps.",
     )
-    return cells, examples
 
 
 def reduce_groups(rows: Array, group: Array, weights: Array | None = None) -> Sample:

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from .._core.linalg import Array, correlation, outer, standard_deviations, symmetrize
-from .._core.reduction import merge_groups
+from .._core.reduction import check_cells, merge_groups
 from .alerts import quote
 from .groups import Grouped, concatenate, population, read_groups
 from .labels import encode
@@ -294,9 +294,10 @@ def read_summaries(summaries: Any, noun: str = "Group") -> tuple[Grouped, Names,
     names = _common_names(
         {key: (len(each.covariance), each.feature_names) for key, each in subjects.items()}
     )
-    samples = []
+    p, samples = len(ordered[0][1].covariance), []
+    check_columns(p)
+    check_cells(len(subjects), p)
     for subject, each in subjects.items():
-        check_columns(p := len(each.covariance))
         order = align(each.feature_names or range(p), names, p, subject)
         mean = np.zeros(len(order)) if each.mean is None else each.mean[order]
         scatter = each.covariance[np.ix_(order, order)] * (each.n_samples - each.ddof)

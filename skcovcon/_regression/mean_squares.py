@@ -4,13 +4,46 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.linalg import Array, is_positive_definite
+from .._core.linalg import Array, is_positive_definite, outer
 from .._core.mixed.likelihood.data import MixedData, expected_squares, kronecker
 from .._core.mixed.likelihood.strata import Strata
+from .._core.mixed.likelihood.unbalanced import Unbalanced
 from .._inference.intervals.mean_squares import MeanSquares
 
 # A step beyond the boundary is halved this often before it is given up.
 _HALVINGS = 8
+# Eigenvalues of relationships are pooled by octave, and as one below this share of their mean.
+_LEAST_EIGENVALUE = 1 / 16
+
+
+def _table(data: MixedData, restricted: bool) -> tuple[Array, Array]:
+    """Return the loadings and degrees of freedom of the strata."""
+    loadings = data.loadings
+    dof = data.weights(restricted) if isinstance(data, Strata) and data.separable else data.dof
+    if isinstance(data, Unbalanced) and data.related.any():
+        dof = data.layout.dof[:-1]  # With a record for each level, the residual has none.
+        for term in np.flatnonzero(data.related):
+            loadings, dof = _split_by_eigenvalue(data, term, loadings, dof)
+    return loadings[dof > 0], dof[dof > 0]
+
+
+def _split_by_eigenvalue(
+    data: Unbalanced, term: int, loadings: Array, dof: Array
+) -> tuple[Array, Array]:
+    """Split a related term's stratum, as its eigenvectors would if it were the only term."""
+    scale = np.sqrt(data.layout.sizes[term])
+    # The largest eigenvalue is mostly that of the mean, which the intercept removes.
+    values = np.linalg.eigvalsh(data.records.relationships[term] * outer(scale))[:-1].clip(0)
+    bins = np.floor(np.log2(np.maximum(values / values.mean(), _LEAST_EIGENVALUE)))
+    _, which, counts = np.unique(bins, return_inverse=True, return_counts=True)
+    # Terms with the same levels have alike strata, and one of them has the degrees of freedom.
+    own = np.argmax(np.where(((loadings > 0) == (data.loadings[term] > 0)).all(axis=1), dof, -1))
+    parts = np.tile(loadings[own], (len(counts), 1))
+    parts[:, term] = np.bincount(which, values) / counts
+    return (
+        np.vstack([np.delete(loadings, own, axis=0), parts]),
+        np.append(np.delete(dof, own), dof[own] * counts / counts.sum()),
+    )
 
 
 def mixed_mean_squares(
@@ -23,8 +56,7 @@ def mixed_mean_squares(
     bounded: bool,
 ) -> MeanSquares:
     """Return the table at a point, whose `components` (..., terms, d, d) are linear in it."""
-    dof = data.weights(restricted) if isinstance(data, Strata) and data.separable else data.dof
-    loadings, dof = data.loadings[dof > 0], dof[dof > 0]
+    loadings, dof = _table(data, restricted)
     p, to_effects = data.n_responses, data.standardized()[1]
     to_standard = kronecker(np.linalg.inv(to_effects), np.eye(p))
 

@@ -140,6 +140,9 @@ def wide(n_rows, n_columns):
 IDS_AND_CODES = pd.DataFrame({"id": np.arange(40_000) // 2, "code": np.arange(40_000) % 200})
 TOO_LARGE = {
     "summary": lambda: Moments(wide(5001, 5001), 6000),
+    "summaries": lambda: Groups().fit_moments(
+        dict.fromkeys(range(3000), Moments(np.eye(200), 300))
+    ),
     "correlation": lambda: Moments.from_correlation(wide(5001, 5001), np.ones(5001), 6000),
     "shrinkage": lambda: skcovcon.StructuredShrinkage().fit(wide(9000, 5001)),
     "isotonic": lambda: skcovcon.lowner_isotonic([wide(5001, 5001)] * 2, [9, 9], [(0, 1)]),

@@ -237,3 +237,14 @@ def test_traits_that_meet_only_through_a_third(rng):
         model = ExchangeableGLM(0, missing="ml").fit(clusters[:, None], X)
     assert abs(np.linalg.inv(model.within_covariance_)[0, 1]) < 1e-10
     assert model.log_likelihood(clusters[:, None], X) == pytest.approx(model.log_likelihood_)
+
+
+def test_a_heritability_beside_another_term_has_a_balanced_interval(dataset):
+    """ASReml gives 0.4586 with error 0.0674, from so many gryphons that Wald's interval holds."""
+    table, family = dataset("gryphon"), dataset("gryphon_pedigree")
+    related = {"animal": Pedigree(family["id"], family["father"], family["mother"])}
+    model = LownerOrderedREML(
+        ["animal", "byear"], fixed="C(sex)", relationships=related, missing="ml"
+    )
+    ends = model.fit(table["bwt"], table).variance_ratio("animal", 0.95)[["lower", "upper"]]
+    assert_allclose(ends.iloc[0], [0.4586 - 1.96 * 0.0674, 0.4586 + 1.96 * 0.0674], atol=0.015)
