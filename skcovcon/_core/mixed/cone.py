@@ -43,6 +43,8 @@ _COARSEST_GAP = 1e-3
 # A stack with fewer numbers than this costs little more than one problem, so a whole
 # Hessian is cheaper than a few products with it.
 _TINY = 12_000
+# The information learns from this many steps, of a squared length in standard errors below this.
+_MEMORY, _SHORT = 5, 0.3
 # Steps inward from the boundary, as shares of Newton's; shorter ones gain less than rounding.
 _INWARD_STEPS = 4.0 ** -np.arange(8)
 
@@ -51,10 +53,16 @@ class ConePoint(Stacked):
     """A stack of whitened components, each for one of the objective's `problems`.
 
     `shifts` (b, m) are added to the violations of a restriction, in the method of multipliers.
+    The step from a `previous` point corrects the information along it.
     """
 
     def __init__(
-        self, objective: Objective, problems: Array, whitened: Array, shifts: Array | None = None
+        self,
+        objective: Objective,
+        problems: Array,
+        whitened: Array,
+        shifts: Array | None = None,
+        previous: "ConePoint | None" = None,
     ) -> None:
         self.objective, self.problems, self.whitened = objective, problems, whitened
         self.shifts = np.zeros((len(problems), 1)) if shifts is None else shifts
@@ -79,9 +87,31 @@ class ConePoint(Stacked):
         self.sharpness = np.where(sharpness > 0, sharpness, 1.0)
         ridge = _RIDGE * entries.pack(outer(self.sharpness))
         self._entry_information = at.information + diagonal_matrix(ridge)
+        self._secants = np.zeros((len(problems), _MEMORY, 2, *entries.shape))
+        if previous is not None:
+            self._correct_information(previous)
         self._unpenalized = self.value, self._entry_gradient, self._entry_information
         if self._penalized:
             self._penalize()
+
+    def _correct_information(self, previous: "ConePoint") -> None:
+        """Make the information agree with the last changes of the gradient, as BFGS does."""
+        entries, information = self.objective.entries, self._entry_information
+        self._secants[:, :-1] = previous._secants[:, 1:]
+        self._secants[:, -1, 0] = self.whitened - previous.whitened
+        self._secants[:, -1, 1] = self._likelihood_gradient - previous._likelihood_gradient
+        basis = self.basis[:, None, None]
+        steps, changes = np.moveaxis(entries.pack(basis.mT @ self._secants @ basis), 2, 0)
+        changes = changes * entries.multiplicity
+        assumed, found = np.vecdot(steps @ information, steps), np.vecdot(steps, changes)
+        # A step must be short enough to show the curvature here, and long enough to beat rounding.
+        usable = (assumed < _SHORT) & (assumed > previous.resolution[:, None] ** 2)
+        usable &= np.abs(np.log(found / assumed)) < 1
+        for at in np.flatnonzero(usable.any(axis=0)):
+            predicted = times(information, steps[:, at])
+            update = outer(changes[:, at]) / found[:, at, None, None]
+            update -= outer(predicted) / np.vecdot(steps[:, at], predicted)[:, None, None]
+            information += np.where(usable[:, at, None, None], update, 0.0)
 
     def under(self, soft: SoftRestriction, shifts: Array) -> Self:
         """Return the same points under another restriction, without a new evaluation."""
@@ -306,7 +336,7 @@ class ConePoint(Stacked):
 
     def moved(self, step: Array) -> Self:
         """Take steps; the value is infinite where the rows' covariance is then not definite."""
-        return type(self)(self.objective, self.problems, self._stepped(step), self.shifts)
+        return type(self)(self.objective, self.problems, self._stepped(step), self.shifts, self)
 
     def released(self, tol: float) -> tuple[Array, Self]:
         """Leave the boundary wherever the likelihood still rises inward; say for which problems.

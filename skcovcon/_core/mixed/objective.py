@@ -5,7 +5,15 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg import Array, Cholesky, diagonal, diagonal_matrix, from_spectrum, symmetrize
+from ..linalg import (
+    Array,
+    Cholesky,
+    diagonal,
+    diagonal_matrix,
+    from_spectrum,
+    is_positive_definite,
+    symmetrize,
+)
 from ..outcome import MAX_ORDER, check_size
 from ..penalty import Penalty
 from .likelihood.data import Evaluation, MixedData, kronecker, with_responses
@@ -90,6 +98,14 @@ class Objective:
         (*stack, size, _), p = covariance.shape, len(self._lower)
         half = (covariance.reshape(-1, p) @ self._lower.T).reshape(*stack, size, size)
         return symmetrize((half.mT.reshape(-1, p) @ self._lower.T).reshape(*stack, size, size))
+
+    def is_interior(self, components: Array) -> bool:
+        """Say whether no bounded component is as small as `inside` allows."""
+        if not self.bounded.any():
+            return True
+        floors = 2 * _LEAST_SHARE / self.data.loadings.max(axis=0)[:, None]
+        margins = components - diagonal_matrix(np.where(self.entries.used, floors, -1.0))
+        return is_positive_definite(margins[:, self.bounded])
 
     def inside(self, components: Array) -> Array:
         """Raise whitened components that are, or may be, bounded to be safely definite."""

@@ -4,15 +4,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..linalg import (
     RANK_TOLERANCE,
     Array,
     correlation,
     diagonal_matrix,
+    from_spectrum,
     generalized_inverse,
     generic,
     is_negligible,
+    is_positive_definite,
+    lower_factors,
     symmetrize,
 )
 from ..multistart import choose, highest
@@ -26,6 +30,8 @@ from .restriction import Restriction, SoftRestriction
 _SCORING_RATE = 0.25
 # From a gap above the first to one below the second no step does well, so scoring need not.
 _FAR, _NEAR, _FAR_SCORING_RATE, _FAR_STEPS = 5.0, 1.0, 0.95, 20
+# Data with fewer numbers than this cost about as much to evaluate as the optimiser to steer.
+_CHEAP = 100_000
 # A nudge of this many standard errors leaves a gap far above a precise tolerance at any saddle.
 _NUDGE, _PRECISE = 1e-2, 1e-7
 # The likelihood must rise inward by this many standard errors to be worth following.
@@ -171,6 +177,46 @@ def _nudged(components: Array, objective: Objective) -> Array:
     return symmetrize(maps @ raised @ maps)
 
 
+def _scored(objective: Objective, start: Array, stopping: Stopping) -> tuple[Array, int]:
+    """Improve one start by plain scoring, while that is fast and stays inside the cone.
+
+    With many levels it all but converges, at half the cost of the optimiser's guarded steps.
+    """
+    entries, problem = objective.entries, np.zeros(1, dtype=int)
+    basis = np.broadcast_to(np.eye(entries.shape[-1]), start.shape)
+    # Only the eigenvalues of bounded components, and not their padding, must stay positive.
+    guarded, padding = objective.bounded, diagonal_matrix(~entries.used)
+    if objective.data.related.any() or not objective.is_interior(start):
+        return start, 0
+    best, deviance, previous = start, np.inf, np.inf
+    for step in range(min(stopping.max_iter - 1, _FAR_STEPS)):
+        at = objective.evaluate(problem, start, basis)
+        gradient = entries.pack(at.traces - at.squares)[0] * entries.multiplicity
+        change, singular = lapack.dposv(at.information[0], gradient)[1:]
+        gap = np.sqrt(gradient @ change)
+        if singular or not (gap < previous and at.deviance[0] < deviance + _LEAST_RISE):
+            return best, step
+        stopping.log(step, gap)
+        best, start = start, start - entries.symmetric(change)
+        if gap > 2 * _NEAR and guarded.any():  # Scoring would overshoot, or creep.
+            start = _rescaled(best + padding, at.traces + padding, at.squares)
+        if guarded.any() and not is_positive_definite((start + padding)[:, guarded]):
+            return best, step
+        rate = gap / previous
+        if step and gap < _NEAR and (rate > _SCORING_RATE or gap * rate < stopping.tol):
+            return start, step + 1
+        deviance, previous = at.deviance[0], gap
+    return best, max(min(stopping.max_iter - 1, _FAR_STEPS), 0)
+
+
+def _rescaled(components: Array, traces: Array, squares: Array) -> Array:
+    """Multiply each component by its squares over its traces, which keeps it in the cone."""
+    factors = lower_factors(components)[0]
+    values, vectors = np.linalg.eigh(factors.mT @ traces @ factors)
+    maps = factors @ from_spectrum(values**-0.5, vectors) @ factors.mT
+    return symmetrize(maps @ squares @ maps)
+
+
 class _Climbs(NamedTuple):
     """Where some climbs ended. One that ran off toward a singular matrix has infinite deviance."""
 
@@ -219,9 +265,15 @@ class Search:
         if nudged and stopping.tol <= _PRECISE:
             flat, stopping = _nudged(flat, self.objective), stopping._replace(check_curvature=False)
         with np.errstate(all="ignore"):  # A problem outside the model is only marked.
+            spent = 0
+            if nudged and self._restriction is None and self.objective.data.size < _CHEAP:
+                flat, spent = _scored(self.objective, flat, stopping)
             point = ConePoint(self.objective, tiled, flat)
             if self._restriction is None:
-                point, progress = ascend(point, stopping, radius)
+                point, progress = ascend(
+                    point, stopping._replace(max_iter=stopping.max_iter - spent), radius
+                )
+                progress.n_iter[:] = np.minimum(progress.n_iter + spent, stopping.max_iter)
                 violation = np.zeros(len(flat))
             else:
                 point, progress, violation = ascend_under(point, self._restriction, stopping)

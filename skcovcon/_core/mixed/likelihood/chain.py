@@ -32,8 +32,15 @@ def prefers_sparse(filled: float, size: int) -> bool:
 
 
 def product(left: Array, right: Array) -> Array:
-    """Multiply stacks of small matrices; scalars are much faster as such."""
-    return np.asarray(left * right if left.shape[-1] == 1 else left @ right)
+    """Multiply stacks of small matrices, by as few calls of BLAS as can be."""
+    if left.shape[-1] == 1:
+        return np.asarray(left * right)
+    if left.ndim == right.ndim == 4 and right.shape[1] == 1:
+        joined = left.reshape(len(left), -1, left.shape[-1]) @ right[:, 0]
+        return np.asarray(joined.reshape(len(joined), *left.shape[1:3], right.shape[-1]))
+    if left.ndim == right.ndim == 4 and left.shape[1] == right.shape[-1] == 1:
+        return np.asarray((right[..., 0] @ left[:, 0].mT)[..., None])
+    return np.asarray(left @ right)
 
 
 def _apply(blocks: Array, matrix: Any) -> Any:
@@ -199,6 +206,14 @@ class Part:
             self.links = np.array([each[self.nonzeros] for each in joined])
 
     @cached_property
+    def kinds(self) -> tuple[Array, Any]:
+        """The distinct `sizes` of the finest levels, which share their blocks, and each one's."""
+        if self.p == 1 or self.sizes[:, 0].size > 1:
+            return self.sizes, slice(None)
+        distinct, kinds = np.unique(self.sizes.ravel(), return_inverse=True)
+        return distinct[None, :, None, None], kinds
+
+    @cached_property
     def nonzeros(self) -> tuple[Array, Array]:
         """The rows and columns of the sparse links."""
         counts = np.diff(self.support.indptr)
@@ -238,6 +253,7 @@ class _Level(NamedTuple):
     core_inverse: Array  # (n, levels, d, d): (S + F' W F)^-1, for the component F S F'
     gain: Array  # K = (component^-1 + W)^-1, the effects' posterior variance
     damping: Array  # I - W K
+    damped: Array  # (I - W K) W, the weight once the term itself is in V
     links: Any  # (n, levels * order, border * p): Z' V^-1 B
     gained_links: Any  # K times the links
 
@@ -256,11 +272,12 @@ class Chain:
             np.ones(len(precisions)),
         )
         n, order = len(precisions), part.order
-        weight, links = weigh(part.sizes, precisions), part.weighted_links(precisions)
+        distinct, kinds = part.kinds
+        weight, links = weigh(distinct, precisions), part.weighted_links(precisions)
         for depth, (own, sign) in enumerate(zip(factors, signs, strict=True)):
             factor = np.zeros((n, 1, order, own.shape[-1]))
             factor[:, 0, part.positions[depth]] = own
-            core = product(factor.mT, product(weight, factor))
+            core = product(product(weight, factor).mT, factor)
             if sign is None:
                 core_inverse, logs = invert(core + np.eye(own.shape[-1]))
             else:
@@ -270,17 +287,20 @@ class Chain:
                 self.amplification = np.maximum(
                     self.amplification, np.abs(core_inverse).max(axis=(1, 2, 3))
                 )
-            self.log_determinant += logs.sum(axis=1)
-            gain = product(factor, product(core_inverse, factor.mT))
+            self.log_determinant += logs[:, kinds].sum(axis=1)
+            gain = product(product(core_inverse, factor.mT).mT, factor.mT)
             damping = np.eye(order) - product(weight, gain)
-            self.levels.append(
-                _Level(weight, core_inverse, gain, damping, links, _apply(gain, links))
+            blocks = (
+                each[:, kinds]
+                for each in (weight, core_inverse, gain, damping, product(damping, weight))
             )
+            level = _Level(*blocks, links, None)
+            self.levels.append(level._replace(gained_links=_apply(level.gain, links)))
             self._factors.append(factor)
             if depth < len(part.gathers):
-                passed = product(damping, weight).reshape(n, -1, order)
+                passed, kinds = level.damped.reshape(n, -1, order), slice(None)
                 weight = multiply(part.gathers[depth], passed).reshape(n, -1, order, order)
-                links = multiply(part.gathers[depth], _apply(damping, links))
+                links = multiply(part.gathers[depth], _apply(level.damping, links))
 
     def schur_complement(self) -> Array:
         """Return ``B' V^-1 B``, with V the covariance of the chain and the residual."""
@@ -335,15 +355,16 @@ class Chain:
         regression: Any = None
         variance: Any = None
         for depth in reversed(range(len(self.levels))):
-            weight, _, gain, damping, links, gained_links = self.levels[depth]
-            damped = product(damping, weight)
+            weight, _, gain, damping, damped, links, gained_links = self.levels[depth]
             if regression is not None:
                 regression = multiply(part.spreads[depth], regression)
                 variance = variance[:, part.parents[depth]]
                 links = links - _apply(weight, regression)
                 damped = damped - product(damped, product(variance, damped))
             pieces = _pieces(_apply(damping, links), covariance, order)
-            damped -= np.concatenate([_level_blocks(*each, order) for each in pieces], axis=1)
+            damped = damped - np.concatenate(
+                [_level_blocks(*each, order) for each in pieces], axis=1
+            )
             at = part.positions[depth]
             blocks.append(
                 damped if np.array_equal(at, range(order)) else damped[..., at[:, None], at]
