@@ -75,3 +75,36 @@ def clustered(q=4, r=5, clusters=2000, n=4, keep=1.0):
     values = values + source.effects(len(cluster), q)
     table = _table(values, cluster=cluster).join(pd.DataFrame(predictors).add_prefix("x"))
     return source.thin(table, keep)
+
+
+def factorial(k, replicates, dropped=0):
+    """Return noise, and a design of k factors with two levels each."""
+    design = np.tile(np.indices((2,) * k).reshape(k, -1).T, (replicates, 1))[dropped:]
+    return _Source().normal(len(design), 1), design
+
+
+def one_response(kind, n):
+    """Return y and a covariate x, with factors a and b that are nested, crossed or the same."""
+    source, row = _Source(), np.arange(n)
+    x, scale = source.normal(n), 0.7
+    if kind == "slopes":
+        a = b = row // 10
+        x = row % 10 + source.rng.random(n)
+        scale = 0.2 * x
+    else:
+        b = source.rng.integers(n // (10 if kind == "nested" else 20), size=n)
+        a = b // 10 if kind == "nested" else source.rng.integers(int(n**0.5), size=n)
+    y = x + source.normal(n) + source.normal(n)[b] + scale * source.normal(n)[a]
+    return pd.DataFrame({"y": y, "x": x, "a": a, "b": b})
+
+
+def genomic(n=2000, p=4, markers=1500):
+    """Return the traits of n lines, and their relationship matrix, which is singular."""
+    source = _Source()
+    genes = source.rng.binomial(2, source.rng.uniform(0.1, 0.9, markers), (n, markers)).astype(
+        float
+    )
+    genes = (genes - genes.mean(axis=0)) / np.sqrt(genes.var(axis=0).sum())
+    lines = [f"line{each}" for each in range(n)]
+    traits = _table(genes @ source.effects(markers, p) + source.effects(n, p), id=lines)
+    return traits, pd.DataFrame(genes @ genes.T, lines, lines)

@@ -106,6 +106,10 @@ fits <- list(
       logLik(suppressMessages(suppressWarnings(lme4::lmer(model, long, control = control))))
     })
   },
+  ratings = function() {
+    model <- y ~ service + (1 | s) + (1 | d) + (1 | dept)
+    list("lme4", function() logLik(lme4::lmer(model, rows)))
+  },
   # Two levels with the same slopes. lavaan adds the predictors' own likelihood, which the
   # caller subtracts.
   exchangeable = function() {

@@ -1,8 +1,9 @@
 """The present code against the first release, on the same input and one thread."""
 
+from functools import partial
 from operator import attrgetter
 
-from tests.benchmarks import peers
+from tests.benchmarks import calls, inputs, peers
 from tests.benchmarks.versions import RELEASE, MissingReleaseError, both_versions
 
 # The target of a call that must be no slower: two timings of one code differ by up to a tenth.
@@ -13,6 +14,11 @@ def fits():
     """Yield each fit's name, the ratio to reach, and the call."""
     for name, _, _, prepare in peers.RELEASED_CASES:
         yield name, NO_SLOWER, prepare()[0]
+    for name, data in {
+        "factorial, 2^8 twice over": inputs.factorial(8, 2),
+        "factorial, 2^6 less a row": inputs.factorial(6, 1, dropped=1),
+    }.items():
+        yield name, 10, partial(calls.fit, "LownerOrderedREML", "factorial", *data)
 
 
 def duration(seconds):

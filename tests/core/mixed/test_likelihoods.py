@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcovcon._core.mixed.information import Information
-from skcovcon._core.mixed.likelihood import chain, elimination, records, rows
+from skcovcon._core.mixed.likelihood import chain, elimination, parts, records, rows
 from skcovcon._core.mixed.likelihood.entries import invert
 from skcovcon._core.mixed.likelihood.marginal import Inversion, Marginal, families
 from skcovcon._core.mixed.likelihood.strata import Strata
@@ -25,7 +25,7 @@ def routed(monkeypatch, dense, route):
     if route == "sparse links":
         monkeypatch.setattr(rows, "SMALL_MATRIX", 0)
         monkeypatch.setattr(chain, "_PIECE", 100)
-        monkeypatch.setattr(chain, "prefers_sparse", lambda *_: True)
+        monkeypatch.setattr(parts, "prefers_sparse", lambda *_: True)
     if route == "parts":
         monkeypatch.setattr(elimination, "_PART_VALUES", 0)
     solver = elimination.Elimination(design, data.layout.chain(~data.related[:-1]))

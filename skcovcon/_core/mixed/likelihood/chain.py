@@ -5,8 +5,6 @@ leading axis of problems. Links may instead be a sparse matrix, for a single pro
 """
 
 from collections.abc import Iterator
-from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,33 +12,12 @@ from scipy import sparse
 
 from ...equations import dense
 from ...linalg import Array
-from ...outcome import MAX_ENTRIES, check_size
 from .entries import invert
-from .records import shared_columns
-from .rows import SMALL_MATRIX, Design, incidence, multiply
+from .parts import Part, product, to_blocks, unweigh, weigh
+from .rows import multiply
 
-ADVICE = "Use fewer responses, or drop or coarsen a term that is crossed with the largest."
-# Sparse products cost about twenty times as much for each entry as dense ones.
-_SPARSE_SHARE = 0.05
 # Sparse links are made dense in pieces of this many entries, which stay in the cache.
 _PIECE = 250_000
-
-
-def prefers_sparse(filled: float, size: int) -> bool:
-    """Say whether links with `filled` of `size` entries are best held as a sparse matrix."""
-    return size > SMALL_MATRIX and filled < _SPARSE_SHARE * size
-
-
-def product(left: Array, right: Array) -> Array:
-    """Multiply stacks of small matrices, by as few calls of BLAS as can be."""
-    if left.shape[-1] == 1:
-        return np.asarray(left * right)
-    if left.ndim == right.ndim == 4 and right.shape[1] == 1:
-        joined = left.reshape(len(left), -1, left.shape[-1]) @ right[:, 0]
-        return np.asarray(joined.reshape(len(joined), *left.shape[1:3], right.shape[-1]))
-    if left.ndim == right.ndim == 4 and left.shape[1] == right.shape[-1] == 1:
-        return np.asarray((right[..., 0] @ left[:, 0].mT)[..., None])
-    return np.asarray(left @ right)
 
 
 def _apply(blocks: Array, matrix: Any) -> Any:
@@ -78,172 +55,6 @@ def _level_blocks(left: Array, right: Array, order: int) -> Array:
         return np.asarray(np.einsum("nlw,nlw->nl", left, right)[..., None, None])
     shape = (len(left), left.shape[1] // order, order, left.shape[2])
     return np.asarray(left.reshape(shape) @ right.reshape(shape).mT)
-
-
-def to_blocks(matrix: Array, p: int) -> Array:
-    """Regroup (..., a * p, b * p) as (..., a, b, p, p)."""
-    *stack, height, width = matrix.shape
-    return matrix.reshape(*stack, height // p, p, width // p, p).swapaxes(-3, -2)
-
-
-def weigh(table: Array, precisions: Array) -> Array:
-    """Sum cross-products (patterns, ..., a, b), Kronecker times the patterns' precisions."""
-    (n, n_patterns, p, _), (*levels, a, b) = precisions.shape, table.shape[1:]
-    flat = product(table.reshape(n_patterns, -1).T, precisions.reshape(n, n_patterns, p * p))
-    return flat.reshape(n, *levels, a, b, p, p).swapaxes(-3, -2).reshape(n, *levels, a * p, b * p)
-
-
-def unweigh(table: Array, blocks: Array) -> Array:
-    """Apply the adjoint of `weigh` to (n, ..., p, p) blocks, one for each cross-product."""
-    n, p = len(blocks), blocks.shape[-1]
-    flat = table.reshape(len(table), -1) @ blocks.reshape(n, table[0].size, p * p)
-    return np.asarray(flat.reshape(n, len(table), p, p))
-
-
-class Part:
-    """The rows of whole levels of the chain's coarsest term, and their cross-products.
-
-    The `chain` runs from fine to coarse. Its terms share the `covariates` (rows, Q), and the
-    `border` has a matrix for each other term and one for the predictors.
-    """
-
-    def __init__(
-        self, design: Design, rows: Array, chain: list[int], others: list[int], whole: bool
-    ) -> None:
-        self.rows, self.pattern, self.p = rows, design.pattern[rows], design.p
-        self.levels: list[Array] = []  # Which levels of each chain term are in this part.
-        self.effects: dict[int, Any] = {}
-        codes, weights = [], []
-        for term in chain:
-            own, weight = design.levels(term, rows)
-            levels = np.arange(own.max() + 1)
-            if not whole:
-                levels, own = np.unique(own, return_inverse=True)
-            self.levels.append(levels)
-            self.effects[term] = incidence(own, weight, len(levels))
-            codes.append(own)
-            weights.append(weight)
-        for term in others:
-            own, weight = design.levels(term, rows)
-            factor = design.relationship_factors[term]
-            if factor is None:
-                self.effects[term] = incidence(own, weight, design.n_levels[term])
-            else:
-                self.effects[term] = (factor[own, :, None] * weight[:, None]).reshape(len(rows), -1)
-        self.border = [*(self.effects[term] for term in others), design.predictors[rows]]
-        self.transposes = {term: each.T for term, each in self.effects.items()}
-        self.border_transposes = [*(self.transposes[term] for term in others), self.border[-1].T]
-        self._link(chain, codes, weights, len(design.observed))
-
-    def _link(
-        self, chain: list[int], codes: list[Array], weights: list[Array], n_patterns: int
-    ) -> None:
-        covariates, self.positions = shared_columns(weights, len(self.rows))
-        finest = codes[0] if chain else np.zeros(len(self.rows), dtype=int)
-        n_levels, q = int(finest.max()) + 1, covariates.shape[1]
-        self.order = q * self.p
-        self.positions = [
-            (each[:, None] * self.p + np.arange(self.p)).ravel() for each in self.positions
-        ]
-        if chain and q == weights[0].shape[1]:
-            self.finest_effects, self.finest = self.effects[chain[0]], self.transposes[chain[0]]
-        else:
-            self.finest_effects = incidence(finest, covariates, n_levels)
-            self.finest = self.finest_effects.T
-        self.parents, self.spreads = [], []
-        for fine, coarse in pairwise(codes):
-            parents = np.zeros(fine.max() + 1, dtype=int)
-            parents[fine] = coarse
-            slots = (parents[:, None] * self.order + np.arange(self.order)).ravel()
-            ones, width = np.ones(len(slots)), (coarse.max() + 1) * self.order
-            self.parents.append(parents)
-            self.spreads.append(
-                sparse.csr_array((ones, slots, np.arange(len(slots) + 1)), (len(slots), width))
-            )
-        self.gathers = [each.T for each in self.spreads]
-
-        width = sum(each.shape[1] for each in self.border)
-        check_size(
-            n_patterns * width**2,
-            MAX_ENTRIES // 2,
-            "cross-products of effects by pattern of gaps",
-            ADVICE,
-        )
-        sizes, grams, links = [], [], []
-        for pattern in range(n_patterns):
-            own = slice(None) if n_patterns == 1 else np.flatnonzero(self.pattern == pattern)
-            border = self.border if n_patterns == 1 else [each[own] for each in self.border]
-            left = self.finest if n_patterns == 1 else self.finest[:, own]
-            sizes.append((left @ covariates[own]).reshape(n_levels, q, q))
-            grams.append(_gram(border))
-            links.append([left @ each for each in border])
-        self.sizes, self.gram = np.array(sizes), np.array(grams)
-        self._tabulate(links, n_levels * q, width)
-
-    def _tabulate(self, links: list[list[Any]], height: int, width: int) -> None:
-        """Keep each pattern's links: all of them, or those at the nonzeros of `support`."""
-        self.support: Any = None
-        filled = height * width
-        if any(sparse.issparse(each) for each in links[0]) and prefers_sparse(0, filled):
-            joined = [
-                sparse.hstack([sparse.csr_array(each) for each in row], format="csr")
-                for row in links
-            ]
-            support = sum((abs(each) for each in joined[1:]), abs(joined[0]))
-            # On the way back down, each level inherits every link of its top ancestor.
-            top = np.arange(height) // (self.order // self.p)
-            for parents in self.parents:
-                top = parents[top]
-            tops = sparse.csr_array((np.ones(height), top, np.arange(height + 1))).T @ support
-            filled = int(np.diff(sparse.csr_array(tops).indptr)[top].sum())
-            if prefers_sparse(filled, height * width):
-                self.support = support
-        size = (filled + height) * max(self.p**2, len(links))
-        check_size(size, MAX_ENTRIES // 2, "links between effects", ADVICE)
-        if self.support is None:
-            self.links = np.array([np.hstack([dense(each) for each in row]) for row in links])
-        else:
-            self.links = np.array([each[self.nonzeros] for each in joined])
-
-    @cached_property
-    def kinds(self) -> tuple[Array, Any]:
-        """The distinct `sizes` of the finest levels, which share their blocks, and each one's."""
-        if self.p == 1 or self.sizes[:, 0].size > 1:
-            return self.sizes, slice(None)
-        distinct, kinds = np.unique(self.sizes.ravel(), return_inverse=True)
-        return distinct[None, :, None, None], kinds
-
-    @cached_property
-    def nonzeros(self) -> tuple[Array, Array]:
-        """The rows and columns of the sparse links."""
-        counts = np.diff(self.support.indptr)
-        return np.repeat(np.arange(len(counts)), counts), self.support.indices
-
-    def weighted_links(self, precisions: Array) -> Any:
-        """Return ``Z' R^-1 B`` for the finest term's effects ``Z`` and the border ``B``."""
-        if self.support is None:
-            return weigh(self.links, precisions)
-        blocks = weigh(self.links[..., None, None], precisions)[0]
-        shape = tuple(self.p * each for each in self.support.shape)
-        return sparse.bsr_array((blocks, self.support.indices, self.support.indptr), shape).tocsr()
-
-    def weighted(self, precisions: Array, columns: Array) -> Array:
-        """Multiply columns (n, rows, p, c) by each row's residual precision."""
-        return product(
-            precisions if precisions.shape[1] == 1 else precisions[:, self.pattern], columns
-        )
-
-
-def _gram(blocks: list[Any]) -> Array:
-    """Return the cross-products of dense or sparse matrices that stand side by side."""
-    edges = np.cumsum([0, *(each.shape[1] for each in blocks)])
-    spans, gram = [slice(*each) for each in pairwise(edges)], np.empty((edges[-1], edges[-1]))
-    for first, block in enumerate(blocks):
-        transposed = block.T
-        for second in range(first, len(blocks)):
-            gram[spans[first], spans[second]] = cross = dense(transposed @ blocks[second])
-            gram[spans[second], spans[first]] = cross.T
-    return gram
 
 
 class _Level(NamedTuple):
@@ -290,17 +101,17 @@ class Chain:
             self.log_determinant += logs[:, kinds].sum(axis=1)
             gain = product(product(core_inverse, factor.mT).mT, factor.mT)
             damping = np.eye(order) - product(weight, gain)
-            blocks = (
+            weight, core_inverse, gain, damping, damped = (
                 each[:, kinds]
                 for each in (weight, core_inverse, gain, damping, product(damping, weight))
             )
-            level = _Level(*blocks, links, None)
-            self.levels.append(level._replace(gained_links=_apply(level.gain, links)))
+            self.levels.append(
+                _Level(weight, core_inverse, gain, damping, damped, links, _apply(gain, links))
+            )
             self._factors.append(factor)
-            if depth < len(part.gathers):
-                passed, kinds = level.damped.reshape(n, -1, order), slice(None)
-                weight = multiply(part.gathers[depth], passed).reshape(n, -1, order, order)
-                links = multiply(part.gathers[depth], _apply(level.damping, links))
+            if depth < len(part.parentages):
+                weight, kinds = part.parentages[depth].gather(damped), slice(None)
+                links = part.parentages[depth].gather(_apply(damping, links))
 
     def schur_complement(self) -> Array:
         """Return ``B' V^-1 B``, with V the covariance of the chain and the residual."""
@@ -318,8 +129,8 @@ class Chain:
         totals = [multiply(part.finest, flat).reshape(n, -1, c)]
         for depth, level in enumerate(self.levels):
             border -= _cross(level.gained_links, totals[depth])
-            if depth < len(part.gathers):
-                totals.append(multiply(part.gathers[depth], _apply(level.damping, totals[depth])))
+            if depth < len(part.parentages):
+                totals.append(part.parentages[depth].gather(_apply(level.damping, totals[depth])))
         return totals, border
 
     def explained(self, totals: list[Array]) -> Array | float:
@@ -335,8 +146,8 @@ class Chain:
             level, factor, sign = self.levels[depth], self._factors[depth], self._signs[depth]
             links = level.links
             remainder = totals[depth] - (links @ (border[0] if sparse.issparse(links) else border))
-            if depth < len(self.part.spreads):
-                summed = multiply(self.part.spreads[depth], summed)
+            if depth < len(self.part.parentages):
+                summed = self.part.parentages[depth].spread(summed)
                 remainder -= _apply(level.weight, summed)
             rotated = remainder.reshape(n, -1, order) @ factor[:, 0]
             spherical = product(level.core_inverse, rotated[..., None])[..., 0]
@@ -357,8 +168,8 @@ class Chain:
         for depth in reversed(range(len(self.levels))):
             weight, _, gain, damping, damped, links, gained_links = self.levels[depth]
             if regression is not None:
-                regression = multiply(part.spreads[depth], regression)
-                variance = variance[:, part.parents[depth]]
+                regression = part.parentages[depth].spread(regression)
+                variance = part.parentages[depth].spread(variance)
                 links = links - _apply(weight, regression)
                 damped = damped - product(damped, product(variance, damped))
             pieces = _pieces(_apply(damping, links), covariance, order)

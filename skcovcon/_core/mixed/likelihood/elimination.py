@@ -14,9 +14,10 @@ from scipy.linalg import solve_triangular
 
 from ...linalg import Array, diagonal, symmetrize
 from ...outcome import MAX_ORDER, check_size
-from .chain import ADVICE, Chain, Part, product, to_blocks
+from .chain import Chain
 from .data import Evaluation
 from .entries import invert
+from .parts import ADVICE, Part, product, to_blocks
 from .records import pivoted_factor
 from .rows import Design, entry_changes, multiply
 

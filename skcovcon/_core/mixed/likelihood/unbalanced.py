@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from ...linalg import RANK_TOLERANCE, Array, triangular_root
-from ...outcome import MAX_ORDER
+from ...outcome import MAX_ORDER, check_size
 from ...reduction import Cells, reduce_cells
 from .data import Evaluation, MixedData, expected_squares, side_by_side, split_columns, split_roots
 from .elimination import Elimination
@@ -98,6 +98,9 @@ def choose_solver(design: Design, layout: Layout) -> Elimination | Marginal:
     lone = (layout.n_levels[related] == records.counts.sum()).any()
     # Elimination takes about three times the operations of inverting its border.
     cheaper = (sizes**3).sum() < 3 * border**3
+    if related.any():
+        what = "observed values, or effects, that relationships link to each other"
+        check_size(min(sizes.max(), border), MAX_ORDER, what, "Use fewer responses or records.")
     if sizes.max() <= MAX_ORDER and (lone or cheaper or border > MAX_ORDER):
         return Marginal(design, labels)
     return Elimination(design, chain)
