@@ -21,6 +21,8 @@ class Case(NamedTuple):
     member: Callable
     p: int
     k: int = 1
+    # From fitted covariances to the further equations that hold where they touch a bound.
+    touched: Callable | None = None
 
 
 def random_covariance(rng, p, condition=10.0):
@@ -203,6 +205,75 @@ def kronecker(rng, p):
     )
 
 
+def huynh_feldt(rng, p):
+    p = max(p, 3)
+    (rows, columns), effects = np.triu_indices(p, 1), rng.standard_normal(p)
+
+    def equations(s):
+        differences = s[rows, rows] + s[columns, columns] - 2 * s[rows, columns]
+        return differences[1:] - differences[0]
+
+    return single(
+        c.HuynhFeldt(), equations, lambda x: shifted(np.add.outer(effects, effects), x), p
+    )
+
+
+def precision_zeros(rng, p, order=None):
+    if order is None:
+        mask = np.triu(rng.random((p, p)) < rng.uniform(0.2, 0.8), 1)
+        mask[0, -1] = True
+    else:
+        mask = np.triu(lags(p) > order)
+    precision = tied(rng, None, np.where(mask | mask.T, -1, free_labels(p)))
+    return single(
+        c.PrecisionZeros(mask) if order is None else c.Antedependence(order),
+        lambda s: correlation(np.linalg.inv(s))[mask],
+        lambda condition: np.linalg.inv(precision.member(condition)[1][0]),
+        p,
+    )
+
+
+def one_factor(rng, p):
+    """Spearman's tetrads vanish. A variable with no uniqueness is the factor itself."""
+    p = max(p, 4)
+    loadings = rng.uniform(0.7, 1.5, p) * rng.choice([-1, 1], p)
+    noise, (rows, columns) = rng.uniform(0.5, 1, p), np.triu_indices(p, 1)
+
+    def equations(s):
+        r = correlation(s)
+        misfit = r * r[0, 1] * r[0, 2] / r[1, 2] - np.outer(r[0], r[0])
+        return misfit[rows, columns][p:]
+
+    def touched(covariances):
+        def left(s):
+            r = correlation(s[0])
+            return np.array([r[i - 1, i - 2] - r[i, i - 1] * r[i, i - 2] for i in range(p)])
+
+        r = correlation(covariances[0])
+        held = [np.abs(np.triu(r - np.outer(each, each), 1)).max() < 1e-13 for each in r]
+        return lambda m, s: left(s)[held]
+
+    def member(condition):
+        return np.outer(loadings, loadings) + np.diag(noise) * min(p / condition, 1)
+
+    return single(c.Factor(1), equations, member, p)._replace(touched=touched)
+
+
+def common_components(rng, p):
+    k, upper = int(rng.integers(2, 4)), np.triu_indices(p, 1)
+
+    def equations(m, s):
+        pairs = [(s[g], s[h]) for g in range(k) for h in range(g)]
+        return join(*((first @ second - second @ first)[upper] for first, second in pairs))
+
+    def member(condition):
+        axes = np.linalg.qr(rng.standard_normal((p, p)))[0]
+        values = np.geomspace(1, 1 / condition, p) * np.exp(rng.uniform(-0.2, 0.2, (k, 1, p)))
+        return rng.standard_normal((k, p)), (axes * values) @ axes.T
+
+    return Case(c.CommonPrincipalComponents(), equations, member, p, k)
+
+
 def nonlinear_equation(rng, p):
     """A fixed correlation, and a variance that is the square of its mean."""
 
@@ -319,6 +390,11 @@ KINDS = {
     "equal_means_and_correlations": lambda rng, p: grouped(
         rng, p, ["equal_means", "equal_correlations"], equal_means=True, shape=correlation
     ),
+    "huynh_feldt": huynh_feldt,
+    "antedependence": lambda rng, p: precision_zeros(rng, p, int(rng.integers(p - 1))),
+    "precision_zeros": precision_zeros,
+    "factor": one_factor,
+    "common_components": common_components,
 }
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
-from .linalg import Array, Cholesky, inner, outer, symmetrize, times
+from .linalg import Array, Cholesky, diagonal, diagonal_matrix, inner, outer, symmetrize, times
 from .stacks import Stacked, cached
 
 LOG_TWO_PI = float(np.log(2 * np.pi))
@@ -74,8 +74,8 @@ class Sample(NamedTuple):
 
     @property
     def weights(self) -> Array:
-        """The divisor of each scatter matrix: rows for ML, degrees of freedom for REML."""
-        return self.dof if self.restricted else self.counts
+        """The divisor of each scatter matrix: rows, or for REML with no gaps their dof."""
+        return self.dof if self.restricted and self.complete else self.counts
 
     @property
     def moments(self) -> "Sample":
@@ -89,6 +89,8 @@ class Sample(NamedTuple):
 
     def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
         """Return the deviance, with its derivatives."""
+        if self.restricted and not self.complete:
+            return _RestrictedWithGaps(self, means, covariances)
         return Likelihood(self, means, covariances)
 
     def _stacked_fields(self) -> list[str]:
@@ -174,8 +176,13 @@ class Sample(NamedTuple):
 
     def log_likelihood(self, total_deviance: float) -> float:
         """Add the constants, which for REML include the determinant of the design."""
-        design = self.shape[1] * np.log(self.counts).sum() if self.restricted else 0.0
-        return log_likelihood(total_deviance + design, self.weights @ self.observed.sum(axis=1))
+        (k, p), n_values = self.shape, self.weights @ self.observed.sum(axis=1)
+        if not self.restricted:
+            return log_likelihood(total_deviance, n_values)
+        design = p * np.log(self.by_group(self.counts)).sum()
+        return log_likelihood(
+            total_deviance + design, n_values if self.complete else n_values - k * p
+        )
 
 
 class Data(Protocol):
@@ -315,3 +322,54 @@ class Likelihood(Stacked):
         shift = times(self.precision, self.sample.by_cell(means, -2))
         product += outer(2 * self.sample.counts[..., None] * shift, self._weighted_residual)
         return self._summed(shift + times(stretch, self._weighted_residual), product)
+
+
+class _RestrictedWithGaps(Likelihood):
+    """The deviance plus the log-determinant of the means' information, per row of each group.
+
+    That term does not involve the means. They stay parameters, and the minimum over them is
+    the restricted deviance.
+    """
+
+    def __init__(self, sample: Sample, means: Array, covariances: Array) -> None:
+        super().__init__(sample, means, covariances)
+        self._rows = sample.by_group(sample.counts, -1) + np.zeros(covariances.shape[:-2])
+        information = sample.by_group(self._weighted(self.precision), -3)
+        information += diagonal_matrix(diagonal(information) == 0)  # A mean that has no data.
+        self._information = Cholesky(information, strict=False)
+
+    @cached
+    def _leverage(self) -> Array:
+        """The covariance of the fitted means, summed over each cell's rows."""
+        return self._weighted(self._masked(self.sample.by_cell(self._information.precision, -3)))
+
+    @cached
+    def spread(self) -> Array:
+        """Each cell's scatter about the means, plus what fitting them has absorbed."""
+        return np.asarray(self.sample.spread(self.means) + self._leverage)
+
+    @cached
+    def deviances(self) -> Array:
+        """The deviance of each problem."""
+        cells = deviance(self.cholesky, self.sample.spread(self.means), self.sample.counts)
+        groups = self._information.log_determinant - self.sample.shape[1] * np.log(self._rows)
+        return np.asarray(np.fmin(cells.sum(axis=-1) + groups.sum(axis=-1), np.inf))
+
+    def _through_means(self, covariances: Array) -> Array:
+        """Return the part of the Hessian's product that links the cells through their means."""
+        sample, errors = self.sample, self._information.precision
+        change = errors @ super().information(None, covariances)[1] @ errors
+        product = self.precision @ sample.by_cell(change, -3) @ self.precision
+        return sample.by_group(self._weighted(product), -3)
+
+    def information(self, means: Array | None, covariances: Array) -> Change:
+        """Multiply a change of the parameters by the expected Hessian."""
+        shift, product = super().information(means, covariances)
+        stretch = self.precision @ self.sample.by_cell(covariances, -3) @ self.precision
+        absorbed = self.sample.by_group(stretch @ self._leverage @ self.precision, -3)
+        return shift, product - 2 * symmetrize(absorbed) + self._through_means(covariances)
+
+    def hessian(self, means: Array | None, covariances: Array) -> Change:
+        """Multiply a change by the observed Hessian. Only the result's symmetric part counts."""
+        shift, product = super().hessian(means, covariances)
+        return shift, product - self._through_means(covariances)

@@ -73,6 +73,10 @@ def row_times(rows: Array, matrices: Array) -> Array:
 
 def sum_by_label(labels: Array, values: Array, size: int) -> Array:
     """Sum the last axis of `values` into `size` bins."""
+    if values.dtype.kind == "c":
+        return sum_by_label(labels, values.real, size) + 1j * sum_by_label(
+            labels, values.imag, size
+        )
     count = math.prod(values.shape[:-1])
     slots = labels if count == 1 else (np.arange(count)[:, None] * size + labels).ravel()
     return np.bincount(slots, values.ravel(), count * size).reshape(*values.shape[:-1], size)

@@ -110,6 +110,8 @@ def minimize(
             if not moving:
                 break
     finished = _Part.gather(descent.finished)
+    if stopping.accept_last:
+        descent.converged[finished.rows] = np.isfinite(finished.point.value)
     n_iter = np.maximum(descent.n_iter, 1)
     return finished.in_order(), Progress(
         descent.converged, n_iter, descent.gap, descent.left_saddle

@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .linalg import Array
 
 # A statistic errs by the square of the gap, so a draw has ten digits at this one.
@@ -57,6 +59,12 @@ class Progress(NamedTuple):
     n_iter: Array
     gap: Array
     left_saddle: Array
+
+    @classmethod
+    def closed_form(cls, count: int) -> "Progress":
+        """Return the progress of problems that need no iteration."""
+        done = np.ones(count, dtype=bool)
+        return cls(done, np.ones(count, dtype=int), np.zeros(count), ~done)
 
     def verdict(self, problem: int = 0) -> Verdict:
         """Return the record of one problem."""

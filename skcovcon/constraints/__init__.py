@@ -13,7 +13,8 @@ from ._blocks import (
     Kronecker,
     ProportionalBlocks,
 )
-from ._entries import Banded, LinearPattern, Pattern, Zeros
+from ._conditional import Antedependence, PrecisionZeros
+from ._entries import Banded, HuynhFeldt, LinearPattern, Pattern, Zeros
 from ._groups import (
     EqualCorrelations,
     EqualCovariances,
@@ -21,14 +22,17 @@ from ._groups import (
     ProportionalCovariances,
     ProportionalMeans,
 )
+from ._latent import CommonPrincipalComponents, Factor
 from ._serial import AR1
 from ._stationary import Circular, CompoundSymmetry, Diagonal, Spherical, Toeplitz
 
 __all__ = [
     "AR1",
+    "Antedependence",
     "Banded",
     "BlockExchangeable",
     "Circular",
+    "CommonPrincipalComponents",
     "CompoundSymmetry",
     "Constraint",
     "Diagonal",
@@ -37,10 +41,13 @@ __all__ = [
     "EqualCovariances",
     "EqualMeans",
     "Equation",
+    "Factor",
+    "HuynhFeldt",
     "IndependentBlocks",
     "Kronecker",
     "LinearPattern",
     "Pattern",
+    "PrecisionZeros",
     "ProportionalBlocks",
     "ProportionalCovariances",
     "ProportionalMeans",

@@ -14,6 +14,9 @@ from .._core.equations import examine, select
 from .._core.linalg import Array, symmetrize
 from ._context import Context
 
+# A constraint names its own parameters for a summary if there are at most this many.
+MOST_NAMED = 300
+
 
 class Constraint(BaseEstimator):
     """Base class of all constraints; subclass it to add your own.

@@ -6,7 +6,7 @@ from itertools import permutations
 import numpy as np
 
 from .._core.constrained.model import Restriction, Space
-from .._core.constrained.products import Power, Products, Term
+from .._core.constrained.nonlinear.products import Power, Products, Term
 from .._core.constrained.structures import FIXED, Ties
 from .._core.linalg import Array, diagonal
 from ._base import NamedConstraint

@@ -7,7 +7,9 @@ from typing import TypeAlias
 from .._core.constrained.model import Model, Restriction, assemble, known_means
 from .._core.outcome import InfeasibleError
 from ._base import Constraint, NamedConstraint
+from ._conditional import Antedependence
 from ._context import Context
+from ._entries import HuynhFeldt
 from ._groups import (
     EqualCorrelations,
     EqualCovariances,
@@ -26,7 +28,9 @@ SHORTHANDS: dict[str, type[Constraint]] = {
     "compound_symmetry": CompoundSymmetry,
     "toeplitz": Toeplitz,
     "ar1": AR1,
+    "antedependence": Antedependence,
     "circular": Circular,
+    "huynh_feldt": HuynhFeldt,
     "equal_means": EqualMeans,
     "equal_covariances": EqualCovariances,
     "proportional_covariances": ProportionalCovariances,

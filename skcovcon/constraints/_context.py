@@ -47,6 +47,11 @@ class Context:
         """The shape of the covariances."""
         return self.space.k, self.p, self.p
 
+    @property
+    def labels(self) -> Sequence[Any]:
+        """The variables as a summary names them."""
+        return self.names or [f"x{position}" for position in range(self.p)]
+
     def lags(self) -> Array:
         """Return each entry's distance from the diagonal."""
         self.reliance.add("lags")

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from .._core.constrained.model import Restriction
 from .._core.constrained.structures import FIXED, Span
-from .._core.linalg import Array, symmetrize
+from .._core.linalg import RANK_TOLERANCE, Array, Cholesky, diagonal, symmetrize
+from .._core.outcome import MAX_ENTRIES, Progress, Stopping, check_size
+from .._core.quantities import Quantities
 from .._input.table import to_pandas
 from ._base import NamedConstraint
 from ._context import Context
@@ -56,6 +58,24 @@ class Banded(ZeroPattern):
         return np.asarray(context.lags() > self.bandwidth)
 
 
+def marked_pairs(pairs: Any, context: Context) -> Array:
+    """Return a list of pairs of variables, or a matrix of booleans, as a (p, p) mask."""
+    pairs = list(pairs) if isinstance(pairs, set | frozenset) else pairs
+    listed = pairs if isinstance(pairs, np.ndarray) else np.asarray(pairs, dtype=object)
+    if listed.ndim == 3:  # The labels of a MultiIndex are themselves tuples.
+        labels = (tuple(each) for pair in listed for each in pair)
+        listed = np.fromiter(labels, object).reshape(listed.shape[:2])
+    if listed.size and isinstance(listed.flat[0], bool | np.bool_):
+        zeros = context.square(pairs, bool)
+    elif listed.size and (listed.ndim != 2 or listed.shape[1] != 2):
+        raise ValueError("it needs a list of pairs, like [(0, 2)], or a matrix of booleans")
+    else:
+        zeros = np.zeros((context.p, context.p), dtype=bool)
+        for first, second in listed.reshape(-1, 2):
+            zeros[context.position(first), context.position(second)] = True
+    return zeros
+
+
 class Zeros(ZeroPattern):
     """Some pairs of variables are uncorrelated: a covariance graph.
 
@@ -79,19 +99,7 @@ class Zeros(ZeroPattern):
         self.pairs = pairs
 
     def _zeros(self, context: Context) -> Array:
-        pairs: Any = list(self.pairs) if isinstance(self.pairs, set | frozenset) else self.pairs
-        listed = pairs if isinstance(pairs, np.ndarray) else np.asarray(pairs, dtype=object)
-        if listed.ndim == 3:  # The labels of a MultiIndex are themselves tuples.
-            labels = (tuple(each) for pair in listed for each in pair)
-            listed = np.fromiter(labels, object).reshape(listed.shape[:2])
-        if listed.size and isinstance(listed.flat[0], bool | np.bool_):
-            zeros = context.square(pairs, bool)
-        elif listed.size and (listed.ndim != 2 or listed.shape[1] != 2):
-            raise ValueError("it needs a list of pairs, like [(0, 2)], or a matrix of booleans")
-        else:
-            zeros = np.zeros((context.p, context.p), dtype=bool)
-            for first, second in listed.reshape(-1, 2):
-                zeros[context.position(first), context.position(second)] = True
+        zeros = marked_pairs(self.pairs, context)
         if zeros.diagonal().any():
             raise ValueError(
                 f"the variance of variable {zeros.diagonal().argmax()}, on the diagonal, cannot "
@@ -199,3 +207,55 @@ class LinearPattern(NamedConstraint):
             raise ValueError(f"matrix {np.argwhere(lopsided)[0, 0]} of its basis is not symmetric")
         columns = symmetrize(basis).reshape(len(basis), -1).T
         return Restriction(self._name, "covariance", Span(columns, context.space.k))
+
+
+class HuynhFeldt(NamedConstraint):
+    """The difference of any two variables has the same variance.
+
+    This is the sphericity that the F tests of a repeated-measures ANOVA assume, and its test is
+    Mauchly's. It is weaker than `CompoundSymmetry` and `Spherical`: the variances are free.
+
+    References
+    ----------
+    Huynh, H. and Feldt, L. S. (1970). Conditions under which mean square ratios in repeated
+    measurements designs have exact F-distributions. Journal of the American Statistical
+    Association 65, 1582-1589.
+
+    Examples
+    --------
+    >>> from skcovcon import ConstrainedCovariance, datasets
+    >>> from skcovcon.constraints import HuynhFeldt
+    >>> X = datasets.make_stationary(30, n_features=4)
+    >>> result = ConstrainedCovariance(HuynhFeldt()).fit(X).test()
+    >>> result.df, result.calibration
+    (5, 'exact')
+    """
+
+    def _restrict(self, context: Context) -> Restriction:
+        (k, p, _), units = context.shape, np.eye(context.p)
+        if p < 3:
+            return self._ties(context.space.pairs())
+        check_size(p**3, MAX_ENTRIES // 4, "derivatives of covariances", "Use fewer variables")
+        basis = np.concatenate([units[None], units[:, None] + units[:, :, None]])
+        structure = Span(basis.reshape(p + 1, -1).T, k)
+        named = Quantities(["variance of a difference"], _difference_variance, lower=0.0)
+        return Restriction(self._name, "covariance", structure, None, (named,), _fit_huynh_feldt)
+
+
+def _difference_variance(covariances: Array) -> Array:
+    """Return the (..., 1) mean variance of the difference of two variables."""
+    p = covariances.shape[-1]
+    traces, totals = diagonal(covariances).sum(axis=-1), covariances.sum(axis=(-2, -1))
+    return np.asarray(2 * (traces - totals / p)[..., None] / (p - 1))
+
+
+def _fit_huynh_feldt(covariances: Array, stopping: Stopping) -> tuple[Array, Progress]:
+    """Make the contrasts spherical, and keep the regression of the average on them."""
+    cholesky = Cholesky(covariances, strict=False)
+    weights = cholesky.precision.sum(axis=-1)[:, None]
+    total = weights.sum(axis=-1, keepdims=True)
+    contrasts = np.eye(covariances.shape[-1]) - weights / total
+    fitted = 1 / total + _difference_variance(covariances)[..., None] / 2 * contrasts @ contrasts.mT
+    singular = np.isinf(cholesky.log_determinant) | (cholesky.inflation > 1 / RANK_TOLERANCE)
+    fitted = np.where(singular[:, None, None], np.nan, symmetrize(fitted))
+    return fitted, Progress.closed_form(len(fitted))

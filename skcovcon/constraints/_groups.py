@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._core.constrained.model import Restriction
-from .._core.constrained.products import Power, Products, Term
+from .._core.constrained.nonlinear.products import Power, Products, Term
 from .._core.constrained.structures import FIXED, Ties
 from .._core.linalg import Array
 from ._base import NamedConstraint

@@ -320,3 +320,12 @@ def test_constraints_on_the_mean_need_ml_and_a_mean():
         MultiGroupCovariance("equal_means", method="reml").fit(*datasets.make_proportional())
     with pytest.raises(ValueError, match="no mean"):
         ConstrainedCovariance(on_mean).fit_moments(Moments(np.eye(2), 10))
+
+
+def test_huynh_feldt_is_mauchlys_sphericity(rng):
+    X = rng.standard_normal((12, 4)) @ rng.standard_normal((4, 4))
+    contrasts = np.linalg.qr(np.eye(4) - 1 / 4)[0][:, :3]
+    values = np.linalg.eigvalsh(contrasts.T @ np.cov(X.T) @ contrasts)
+    result = ConstrainedCovariance("huynh_feldt", method="reml").fit(X).test()
+    assert result.statistic == pytest.approx(-11 * np.log(values / values.mean()).sum())
+    assert "Mauchly" in result.detail

@@ -11,7 +11,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from skcovcon import ConstrainedCovariance, MultiGroupCovariance
-from tests.hypotheses import KINDS, draw_rows, random_covariance
+from tests.hypotheses import KINDS, draw_rows, join, random_covariance
 from tests.oracles import group_log_likelihood, optimality
 
 # Under these a maximum exists with fewer rows than columns.
@@ -55,7 +55,10 @@ def solve(seed, largest=30):
         if case.k > 1
         else (model.location_[None], model.covariance_[None])
     )
-    violation, score, _ = optimality(X, y, *fitted, case.equations)
+    bounds = case.touched(fitted[1]) if case.touched else lambda m, s: []
+    violation, score, _ = optimality(
+        X, y, *fitted, lambda m, s: join(case.equations(m, s), bounds(m, s))
+    )
     below = facts["true"] and group_log_likelihood(X, y, *fitted) < group_log_likelihood(
         X, y, *truth
     )

@@ -15,6 +15,7 @@ from ..linalg import RANK_TOLERANCE, Array, Cholesky, symmetrize
 from ..outcome import MAX_ORDER
 from .maximum import is_complete_sample
 from .model import Model, assemble
+from .nesting import reproduces
 from .steps.iterate import Iterate, Problem
 from .steps.metric import DenseMetric, Metric, basis_steps
 from .steps.tangent import Tangent
@@ -71,6 +72,9 @@ class Uncertainty:
         self, model: Model, data: Data, point: Array, observed: bool | None = None
     ) -> None:
         self._iterate = _iterate_at(model, data, point[None])
+        found = model.space.pack(model.space.unpack(point[None])[0], self._iterate.covariances)
+        if model.covariance.multimodal and not reproduces(found, point, model):
+            raise ValueError("The fitted covariances do not determine this model's parameters.")
         self._complete = is_complete_sample(data)
         self._observed = not data.moments.complete if observed is None else observed
         if self._complete or not self._observed:  # The expected information exists on a bound too.

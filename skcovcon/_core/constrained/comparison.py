@@ -51,13 +51,15 @@ class Comparison(NamedTuple):
         """Return the statistics of draws, NaN for a failure, starting from the null's old fit.
 
         A higher maximum of the null lowers a statistic, so only the draws that exceed the
-        `observed` one are worth further starts.
+        `observed` one are worth further starts. With the alternative it is the other way round.
         """
         stopping, moments = self.stopping.for_draws(), stack.moments
         fewest = moments.by_group(moments.counts, -1).min()
         stopping = stopping._replace(tol=max(stopping.tol, _DRAW_ERROR / np.sqrt(fewest)))
         null = refit(self.null, stack, np.tile(start, (count, 1)), stopping)
         statistics = self._of(stack, null, None, stopping)
+        if self.alternative.covariance.multimodal and self.statistic != "score":
+            self._raise(stack, null, statistics, observed, stopping)
         above = np.flatnonzero(statistics >= observed)
         if 0 < len(above) <= math.ceil(_FEW_EXCEED * count):
             above = above[np.argsort(statistics[above])[: math.ceil(_MOST_RECHECKED * count)]]
@@ -66,6 +68,19 @@ class Comparison(NamedTuple):
             if (better.deviances < null.deviances[above] - _DRAW_ERROR).any():
                 statistics[above] = self._of(some, better, None, stopping)
         return statistics
+
+    def _raise(
+        self, stack: Data, null: Refits, statistics: Array, observed: float, stopping: Stopping
+    ) -> None:
+        """Seek the alternative's other maxima, for the draws that they could lift to `observed`."""
+        doubtful = statistics < observed
+        if self.statistic == "lr":  # No model fits better than the unrestricted one.
+            highest = refit(self.free, stack, null.points, stopping)
+            doubtful &= ~(null.deviances - highest.deviances < observed)
+        if doubtful.any():
+            some, own = stack.take(doubtful), null.take(doubtful)
+            larger = refit(self.alternative, some, own.points, stopping, thorough=True)
+            statistics[doubtful] = self._of(some, own, larger, stopping)
 
     def _of(self, data: Data, null: Refits, larger: Refits | None, stopping: Stopping) -> Array:
         fitted = ~np.isnan(null.deviances)

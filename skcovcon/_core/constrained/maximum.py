@@ -8,15 +8,15 @@ from typing import NamedTuple, TypeGuard
 import numpy as np
 
 from .. import multistart
-from ..gaussian import Data, Likelihood, Sample
-from ..linalg import Array, is_singular
-from ..outcome import NoMaximumError, Refits, Stopping, Verdict
+from ..gaussian import Data, Sample
+from ..linalg import Array, Cholesky, is_singular
+from ..outcome import NoMaximumError, Progress, Refits, Stopping, Verdict
 from ..penalty import Penalty
 from ..stacks import Stacked
 from .model import Model
 from .projection import closed_form, has_closed_form
 from .search import UnidentifiedError, climb, is_conclusive, search, stack_size, unseen_entries
-from .starts import feasible_starts, positive_starts, targets, with_mirror_images
+from .starts import feasible_starts, own_starts, positive_starts, targets, with_mirror_images
 from .steps.iterate import COLLAPSE, Iterate, Problem
 from .steps.metric import DenseMetric
 from .structures import FIXED, Ties
@@ -45,13 +45,13 @@ def fit(model: Model, data: Data, stopping: Stopping, identified: bool = True) -
 
     A parameter on which there are no data is an error if the model must be `identified`.
     """
-    if is_complete_sample(data) and has_closed_form(model):
-        means, covariances = closed_form(model, data)
-        if is_singular(covariances).any():
+    if direct := _direct_maximum(model, data, stopping):
+        means, covariances, progress = direct
+        if not np.isfinite(covariances).all() or _is_singular(covariances):
             raise NoMaximumError
-        deviance = Likelihood(data, means, covariances).deviance
+        deviance = data.likelihood(means, covariances).deviance
         size = model.mean.size + model.covariance.size
-        return GaussianMaximum(means, covariances, deviance, size, Verdict())
+        return GaussianMaximum(means, covariances, deviance, size, progress.verdict())
     if model.each_group is not None and isinstance(data, Sample):
         return _fit_separately(model.each_group, data, stopping, identified)
     problem, offsets = _pose(model, data)
@@ -70,6 +70,33 @@ def fit(model: Model, data: Data, stopping: Stopping, identified: bool = True) -
     return GaussianMaximum(
         means + offsets, covariances, best.likelihood.deviance, n_parameters, verdict
     )
+
+
+def _direct_maximum(
+    model: Model, data: Data, stopping: Stopping
+) -> tuple[Array, Array, Progress] | None:
+    """Return the fitted means and covariances, if a closed form or a solver of its own applies."""
+    if not is_complete_sample(data):
+        return None
+    if has_closed_form(model):
+        return *closed_form(model, data), Progress.closed_form(1)
+    own = [each.maximum for each in model.restrictions if each.part == "covariance"]
+    plain_means = model.mean.size == 0 or not model.restricts("mean")
+    if model.space.k > 1 or model.equations or not plain_means or len(own) != 1 or own[0] is None:
+        return None
+    means = data.means + 0.0
+    if model.mean.size == 0:
+        means[...] = model.mean.entries(np.zeros(0))
+    covariances = data.covariances(means)
+    result = own[0](covariances.reshape(-1, *covariances.shape[-2:]), stopping)
+    return result and (means, result[0].reshape(covariances.shape), result[1])
+
+
+def _is_singular(covariances: Array) -> bool:
+    """Apply the rank rule, unless the variance inflation already shows that it is far away."""
+    cholesky, p = Cholesky(covariances, strict=False), covariances.shape[-1]
+    clear = np.isfinite(cholesky.log_determinant).all() and cholesky.condition * p * p < COLLAPSE
+    return not clear and bool(is_singular(covariances).any())
 
 
 def fit_unrestricted(free: Model, data: Data, stopping: Stopping) -> GaussianMaximum:
@@ -94,9 +121,8 @@ def touched_bounds(iterate: Iterate) -> tuple[int, ...]:
         return ()
     parameters = iterate.clipped(iterate.parameters, _ON_BOUND)[0, model.bounds.parameters]
     lower, upper = model.bounds.around(parameters)
-    held = model.bounds.parameters[(parameters == lower) | (parameters == upper)]
-    entries, owners = model.covariance.pattern
-    return tuple(sorted({int(entries[owners == each - model.mean.size][0]) for each in held}))
+    held = (parameters == lower) | (parameters == upper)
+    return tuple(np.unique(model.bounds.positions[held]).tolist())
 
 
 @lru_cache(maxsize=16)
@@ -154,13 +180,13 @@ def refit(
     those whose maximum would not satisfy a first fit.
     """
     space = model.space
-    if penalty is None and is_complete_sample(data) and has_closed_form(model):
-        means, covariances = closed_form(model, data)
-        likelihood = Likelihood(data, means, covariances)
-        regular = (likelihood.cholesky.inflation < COLLAPSE).all(axis=-1)
-        deviances = np.where(
-            regular & np.isfinite(likelihood.deviances), likelihood.deviances, np.nan
-        )
+    if penalty is None and (direct := _direct_maximum(model, data, stopping)):
+        means, covariances, progress = direct
+        with np.errstate(all="ignore"):
+            likelihood = data.likelihood(means, covariances)
+            regular = (likelihood.cholesky.inflation < COLLAPSE).all(axis=-1) & progress.converged
+            regular &= np.isfinite(likelihood.deviances)
+        deviances = np.where(regular, likelihood.deviances, np.nan)
         points = np.broadcast_to(space.pack(means, covariances), starts.shape).copy()
         return Refits(points, deviances + np.zeros(len(starts)))
     if penalty is None and model.each_group is not None and isinstance(data, Sample):
@@ -182,7 +208,7 @@ def refit(
     again = np.isinf(best.objective)
     if thorough:
         with np.errstate(all="ignore"):
-            again |= ~is_conclusive(Iterate(problem, best.parameters))
+            again |= ~is_conclusive(Iterate(problem, best.parameters)) | model.covariance.multimodal
     if again.any():
         further = _climb_further(problem.take(again), best.take(again), stopping)
         best = best.updated(again, further)
@@ -223,5 +249,10 @@ def _climb_further(problem: Problem, best: _Tops, stopping: Stopping) -> _Tops:
         )
         repeated = problem.take(np.tile(np.arange(count), len(batch)))
         start = feasible_starts(positive_starts(repeated, means, covariances))[0]
+        best = best.join([_climb_from(start, stopping)]).highest(count)
+    own = own_starts(problem)
+    while more := [np.broadcast_to(each, best.parameters.shape) for each in islice(own, rounds)]:
+        repeated = problem.take(np.tile(np.arange(count), len(more)))
+        start = feasible_starts(Iterate(repeated, np.concatenate(more)))[0]
         best = best.join([_climb_from(start, stopping)]).highest(count)
     return best

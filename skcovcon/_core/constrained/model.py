@@ -3,7 +3,7 @@
 A *point* is the flat vector of the (k, p) means followed by the (k, p, p) covariances.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
@@ -13,9 +13,9 @@ from scipy import sparse
 
 from ..equations import Equations
 from ..linalg import Array, Cholesky, generic, outer, standard_deviations, symmetrize, times
-from ..outcome import InfeasibleError
+from ..outcome import InfeasibleError, Progress, Stopping
 from ..quantities import Quantities
-from .products import Products
+from .nonlinear.products import Products
 from .structures import FIXED, Bounds, Span, Structure, Ties
 
 Part = Literal["mean", "covariance"]
@@ -91,6 +91,9 @@ class Restriction(NamedTuple):
     structure: Structure | None = None
     equations: Equations | None = None
     parameters: tuple[Quantities, ...] = ()
+    # If it stands alone: its own fit of complete sample covariances (b, p, p), NaN where there
+    # is no maximum. It returns None to leave the data to the general solver.
+    maximum: Callable[[Array, Stopping], tuple[Array, Progress] | None] | None = None
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,16 @@ _NEAR = 1e-6
 _LENGTHS = (0.3, 0.03)
 
 
+def reproduces(found: Array, points: Array, model: Model) -> bool:
+    """Say whether the points `found` in a model are these, but for the rounding of large means."""
+    units = model.space.units(model.space.unpack(points)[1])
+    return bool((np.abs(found - points) <= _NEAR * units + 500 * EPSILON * np.abs(points)).all())
+
+
 def contains(model: Model, data: Data, points: Array) -> bool:
     """Say whether all points (b, n) meet a model's constraints."""
-    units, parameters = model.space.units(model.space.unpack(points)[1]), model.locate(points)
-    allowed = _NEAR * units + 500 * EPSILON * np.abs(points)
-    if not (np.abs(model.point(parameters) - points) <= allowed).all():
+    parameters = model.locate(points)
+    if not reproduces(model.point(parameters), points, model):
         return False
     if not model.equations:
         return True

@@ -6,15 +6,16 @@ from itertools import islice
 import numpy as np
 
 from .. import multistart
-from ..equations import NotFiniteError
+from ..equations import NotFiniteError, dense
 from ..gaussian import Data, Sample
-from ..linalg import Array, correlation, diagonal, inner, outer
+from ..linalg import Array, correlation, diagonal, generic, inner, is_negligible, outer
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
 from .starts import (
     FEW_VARIABLES,
     Target,
     feasible_starts,
+    own_starts,
     positive_starts,
     targets,
     with_mirror_images,
@@ -22,6 +23,7 @@ from .starts import (
 from .steps.iterate import Iterate, Problem
 from .steps.large import LargeIterate
 from .steps.valley import ValleyIterate
+from .structures import Curved
 
 # Newton steps cost little more than scoring steps here, so they take over early.
 _SCORING_RATE = 1e-4
@@ -43,6 +45,8 @@ _PLENTIFUL = 10
 _MISFIT = 0.25
 # Crossovers are tried for at most this many means, moving variables correlated above that.
 _MOST_CROSSOVERS, _LINKED = 200, 0.7
+# A step of this many natural units is generic, and keeps most covariances positive definite.
+_ASIDE = 0.02
 
 
 class UnidentifiedError(ValueError):
@@ -61,14 +65,13 @@ def stack_size(data: Data, n_parameters: int) -> int:
 
 def climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Progress]:
     """Find the maximum uphill of each point."""
-    first = stopping._replace(max_iter=min(stopping.max_iter, _STRAIGHT_STEPS))
+    first = stopping._replace(max_iter=min(stopping.max_iter, _STRAIGHT_STEPS), accept_last=False)
     top, progress = minimize(LargeIterate.adopt(iterate), first, _SCORING_RATE)
     with np.errstate(all="ignore"):
         slow = ~progress.converged & np.isfinite(progress.gap)
-        if (
-            slow.any()
-            and (slow := slow & ~top.collapsed & (progress.n_iter < stopping.max_iter)).any()
-        ):
+        if slow.any():
+            slow &= ~top.collapsed & (progress.n_iter < stopping.max_iter)
+        if slow.any():
             curved = ValleyIterate(top.problem.take(slow), top.parameters[slow], top.origin[slow])
             rest = stopping._replace(max_iter=stopping.max_iter - int(progress.n_iter[slow].max()))
             curved, more = minimize(curved, rest, _SCORING_RATE)
@@ -79,7 +82,8 @@ def climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Progress]:
             parameters[slow] = curved.parameters
             top = Iterate(top.problem, parameters, top.origin)
         trusted = top.condition < _UNTRUSTED_CONDITION
-    return top, progress._replace(converged=progress.converged & trusted)
+    converged = np.isfinite(top.value) if stopping.accept_last else progress.converged & trusted
+    return top, progress._replace(converged=converged)
 
 
 def search(problem: Problem, stopping: Stopping, identified: bool) -> tuple[Iterate, Verdict]:
@@ -89,6 +93,9 @@ def search(problem: Problem, stopping: Stopping, identified: bool) -> tuple[Iter
     width = 1 if size > _LARGE_MODEL else stack_size(problem.data, size)
     climbs.add([next(starts)])
     settled, before = climbs.add_all(starts, width), np.inf
+    own = own_starts(problem)
+    while batch := list(islice(own, stack_size(problem.data, size))):
+        climbs.climb_from(Iterate(problem, np.array(batch)))
     while not settled and climbs.tops and (lowest := climbs.lowest()) < before - _SAME_HEIGHT:
         settled, before = climbs.add_all(_crossovers(problem, climbs), width), lowest
     return climbs.result()
@@ -115,9 +122,12 @@ class _Climbs:
         return True
 
     def add(self, starts: list[Target]) -> None:
-        """Climb from those of the starts that are new."""
+        """Climb from near some means and covariances."""
+        self.climb_from(positive_starts(self.problem, *map(np.array, zip(*starts, strict=True))))
+
+    def climb_from(self, iterate: Iterate) -> None:
+        """Climb from those of the points that are new."""
         problem, model = self.problem, self.problem.model
-        iterate = positive_starts(problem, *map(np.array, zip(*starts, strict=True)))
         valid = np.flatnonzero(np.isfinite(iterate.value))
         if self._identified and valid.size and not self._tried:
             _check_identified(iterate, valid[:1])
@@ -254,7 +264,29 @@ def is_conclusive(iterate: Iterate) -> Array:
 def unseen_entries(sample: Sample) -> tuple[Array, Array]:
     """Mark the means (k, p) and covariances (k, p, p) on which there are no data."""
     together = sample.by_group(sample.weights[:, None, None] * outer(sample.observed))
+    if sample.restricted and not sample.complete:  # A variable's one value goes to its mean.
+        together = together * outer(diagonal(together) > 1)
     return sample.by_group(np.where(sample.observed, 1, 0)) == 0, together == 0
+
+
+def _check_rank(start: Iterate, unseen: Array) -> None:
+    """Refuse a model that can move the `unseen` entries while it keeps the others."""
+    model, iterate = start.model, start
+    # The start may be special, as with a loading of zero, so the rank is taken a little aside.
+    aside = start.natural_steps * generic(1, start.parameters.shape[1]) * _ASIDE
+    if np.isfinite((trial := start.at(start.clipped(start.parameters + aside))).value[0]):
+        iterate = trial
+    rows = dense(iterate.jacobian.directions(iterate.natural_steps)[0])
+    rows = rows / model.space.units(iterate.covariances)
+    kept = np.hstack(
+        [rows[:, ~unseen], *(start.linearization.slopes.mT if model.equations else ())]
+    )
+    values, vectors = np.linalg.eigh(kept @ kept.T)
+    moves = np.abs(vectors[:, is_negligible(values)].T @ rows).max(axis=0, initial=0)
+    if moves.max() > _ASIDE**2:
+        position = int(moves.argmax()) - model.mean.n_entries
+        first, *pair = map(int, np.unravel_index(position, (*model.space, model.space.p)))
+        raise UnidentifiedError(first, *sorted(pair))
 
 
 def _check_identified(starts: Iterate, row: Array) -> None:
@@ -266,6 +298,9 @@ def _check_identified(starts: Iterate, row: Array) -> None:
     if not unseen.any():
         return
     iterate, middle = starts.take(row), model.mean.n_entries
+    if isinstance(model.covariance, Curved) and not unseen[:middle].any():
+        _check_rank(iterate, unseen)
+        return
     entries, parameters = (
         np.concatenate([first, second + offset])
         for first, second, offset in zip(
@@ -280,5 +315,6 @@ def _check_identified(starts: Iterate, row: Array) -> None:
         group, variable = divmod(int(lost[0]), model.space.p)
         raise UnidentifiedError(group, variable, variable)
     if lost.size:
-        shape = (*model.space, model.space.p)
-        raise UnidentifiedError(*map(int, np.unravel_index(lost[0] - middle, shape)))
+        groups, rows, columns = np.unravel_index(lost - middle, (*model.space, model.space.p))
+        first = np.argmax(rows == columns)  # A lost variance explains its covariances.
+        raise UnidentifiedError(int(groups[first]), int(rows[first]), int(columns[first]))

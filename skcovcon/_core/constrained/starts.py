@@ -62,9 +62,12 @@ def positive_variances(covariances: Array) -> Array:
 def regular_moments(sample: Sample) -> Target:
     """Return means and safely positive definite covariances near the sample's."""
     means = sample.available_means()
-    covariances, share = sample.covariances(means), _SHRINKAGES[0]
-    ridge = diagonal_matrix(positive_variances(covariances))
-    return means, (1 - share) * covariances + share * ridge
+    return means, _regular(sample.covariances(means))
+
+
+def _regular(covariances: Array) -> Array:
+    ridge, share = diagonal_matrix(positive_variances(covariances)), _SHRINKAGES[0]
+    return np.asarray((1 - share) * covariances + share * ridge)
 
 
 def targets(problem: Problem) -> Iterator[Target]:
@@ -85,10 +88,27 @@ def targets(problem: Problem) -> Iterator[Target]:
     yield means, covariances
     if model.restricts("mean") and model.mean.size:
         yield from map(about, _rival_means(problem))
+    if model.covariance.multimodal:
+        return
     if model.restricts("covariance") or model.equations:
         yield from ((means, each) for each in rival_covariances(problem, covariances))
     elif not sample.complete:  # Gaps can leave the sign of a correlation open.
         yield from ((means, each) for each in correlated(covariances, 0))
+
+
+def own_starts(problem: Problem) -> Iterator[Array]:
+    """Yield the parameters that a multimodal structure offers as starts, in place of targets."""
+    model = problem.model
+    if not model.covariance.multimodal:
+        return
+    means, covariances = next(targets(problem))
+    cholesky = Cholesky(covariances, strict=False)
+    unusable = np.isinf(cholesky.log_determinant) | (cholesky.inflation > _SQUEEZED)
+    covariances = np.where(unusable[..., None, None], _regular(covariances), covariances)
+    flat = means.reshape(*means.shape[:-2], -1)
+    located = model.mean.locate(flat, np.ones_like(flat))
+    for each in model.covariance.rivals(covariances.reshape(*flat.shape[:-1], -1)):
+        yield np.concatenate([located, each], axis=-1)
 
 
 def _rival_means(problem: Problem) -> Iterator[Array]:

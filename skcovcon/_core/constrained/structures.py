@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,29 +13,34 @@ from scipy.sparse.csgraph import connected_components
 from ..linalg import (
     RANK_TOLERANCE,
     Array,
+    Cholesky,
     independent_columns,
     sum_by_label,
     symmetrize,
     times,
     with_data,
 )
-from ..outcome import InfeasibleError
+from ..outcome import MAX_ENTRIES, InfeasibleError, check_size
 
 FIXED = -1
 # Two fixed values that agree to this share differ only by how they were computed.
 _SAME_VALUE = 1e-12
+# An imaginary step this short leaves the real part as it is.
+_COMPLEX_STEP = 2.0**-70
 
 
 class Bounds(NamedTuple):
     """Limits on some `parameters`.
 
     A `mirrored` parameter keeps the sign that it starts with, and its limits are on its size.
+    `positions` has an entry that depends on each.
     """
 
     parameters: Array
     lower: Array
     upper: Array
     mirrored: Array
+    positions: Array
 
     def around(self, values: Array) -> tuple[Array, Array]:
         """Return the limits that apply to these values of the bounded parameters."""
@@ -55,6 +60,7 @@ class Structure(ABC):
     n_entries: int
     linear = True
     bounds: Bounds | None = None
+    multimodal = False  # Whether even plentiful data that fit well may leave several maxima.
 
     @abstractmethod
     def entries(self, parameters: Array) -> Array:
@@ -77,6 +83,10 @@ class Structure(ABC):
         """Return the (..., size, size) Hessian of ``gradient @ entries``."""
         return np.zeros((*parameters.shape, self.size))
 
+    def rivals(self, entries: Array) -> Iterator[Array]:
+        """Yield, if `multimodal`, other parameters near `entries` to start from."""
+        yield from ()
+
     @cached_property
     def _template(self) -> sparse.csr_array:
         entries, parameters = self.pattern
@@ -91,6 +101,55 @@ class Structure(ABC):
     def jacobian(self, parameters: Array) -> sparse.csr_array:
         """Return the derivative of the entries at one point."""
         return self.matrix(self.slopes(parameters))
+
+
+class Curved(Structure):
+    """A structure of covariances whose derivative is dense, and so is given as a linear map.
+
+    Parameters are (b, size), steps (b, r, size) and gradients (b, r, n_entries).
+    """
+
+    linear = False
+
+    @abstractmethod
+    def forward(self, parameters: Array, steps: Array) -> Array:
+        """Return the changes of the entries."""
+
+    @abstractmethod
+    def backward(self, parameters: Array, gradients: Array) -> Array:
+        """Apply the transposed map. It must accept complex parameters, to be differentiated."""
+
+    def information(self, parameters: Array, cholesky: Cholesky, weights: Array) -> Array | None:
+        """Return the (b, size, size) information at covariances, if there is a short way to it."""
+        return None
+
+    def rows(self, parameters: Array) -> Array:
+        """Return the (b, size, n_entries) derivatives along each parameter."""
+        advice = "Use fewer variables, or a constraint with fewer parameters."
+        check_size(
+            self.size * self.n_entries, MAX_ENTRIES // 2, "derivatives of covariances", advice
+        )
+        identity = np.broadcast_to(np.eye(self.size), (len(parameters), self.size, self.size))
+        return self.forward(parameters, identity)
+
+    def squares(self, parameters: Array, weights: Array) -> Array:
+        """Return roughly the sum of each parameter's squared slopes, times the entries' weights."""
+        return times(self.rows(parameters) ** 2, weights)
+
+    def curvature_times(self, parameters: Array, gradient: Array, step: Array) -> Array:
+        """Multiply steps (b, size) by the Hessian of ``gradient @ entries``."""
+        nearby = self.backward(parameters + 1j * _COMPLEX_STEP * step, gradient[:, None])
+        return np.asarray(nearby[:, 0].imag / _COMPLEX_STEP)
+
+    @property
+    def pattern(self) -> tuple[Array, Array]:
+        """Every entry with every parameter."""
+        return np.divmod(np.arange(self.n_entries * self.size), self.size)
+
+    def slopes(self, parameters: Array) -> Array:
+        """Return all derivatives, entry by entry."""
+        rows = self.rows(parameters.reshape(-1, self.size))
+        return rows.mT.reshape(*parameters.shape[:-1], -1)
 
 
 def renumber(labels: Array) -> tuple[Array, int]:
@@ -109,7 +168,7 @@ def average(labels: Array, values: Array, size: int) -> Array:
 
 def look_up(parameters: Array, labels: Array, fixed: float) -> Array:
     """Return each label's parameter, and `fixed` for FIXED."""
-    padded = np.empty((*parameters.shape[:-1], parameters.shape[-1] + 1))
+    padded = np.empty((*parameters.shape[:-1], parameters.shape[-1] + 1), parameters.dtype)
     padded[..., :-1], padded[..., -1] = parameters, fixed
     return padded.take(labels, axis=-1)
 

@@ -146,7 +146,7 @@ class CovarianceFit:
     @cached_property
     def _unbiased(self) -> Self:
         model, sample = self.model(), self.data.sample
-        if sample.complete and small_samples.has_free_means(model):
+        if small_samples.has_free_means(model):
             sample = sample._replace(restricted=True)
         elif not (sample.restricted or self.data.centered):
             shares = self.space.unpack(self._errors)[0] ** 2 / diagonal(self.covariances)
@@ -168,7 +168,10 @@ class CovarianceFit:
 
     def mean_squares(self) -> MeanSquares:
         """Return each group's covariance, as if no value were missing."""
-        dof = self.data.sample.by_group(self.data.sample.weights)
+        sample = self.data.sample
+        dof = sample.by_group(sample.weights)
+        if sample.restricted and not sample.complete:
+            dof = dof - 1
         return MeanSquares(self.point, self._directions, self.matrices, dof)
 
     def parameters(self) -> list[Quantities]:

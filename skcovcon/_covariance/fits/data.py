@@ -54,11 +54,11 @@ class GroupData:
         restricted = method == "reml" and not reading.get("centered")
         sample = read.sample._replace(restricted=restricted)
         data = cls(sample, kurtosis=read.kurtosis, **reading)
-        if restricted and not sample.complete:
-            raise ValueError("REML is not defined with missing values here. Use method='ml'.")
-        if restricted and sample.scatter[sample.dof < _NO_DOF].any():
+        rows = sample.by_group(sample.counts)
+        dof = sample.dof if sample.complete else rows - 1
+        if restricted and sample.by_group(sample.scatter)[dof < _NO_DOF].any():
             raise ValueError(
-                f"There are {sample.counts.min():g} rows in all, which leaves REML no degrees of "
+                f"There are {rows.min():g} rows in all, which leaves REML no degrees of "
                 "freedom. Weights are frequencies: do not normalise sample_weight to sum to 1."
             )
         if not sample.observed.any(axis=0).all():
@@ -165,6 +165,12 @@ class GroupData:
         if self.sample.complete:
             return self.no_maximum(np.array([group]))
         where = "" if self.classes is None else f" in group {quote(self.classes[group])}"
+        if first == second and self.together(self.sample.counts)[group, first, first]:
+            return ValueError(
+                f"The column {quote(self.columns[first])} has only one value{where}, which "
+                "leaves REML nothing for its variance. Drop it, or use a constraint that "
+                "determines it."
+            )
         if first == second:
             return self.all_missing(np.arange(self.sample.shape[1]) == first, where)
         return ValueError(

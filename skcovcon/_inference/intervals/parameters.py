@@ -232,6 +232,8 @@ class _Independent:
         return np.array(kept, dtype=int)
 
     def among(self, quantities: Quantities) -> Quantities:
-        """Return the new ones, under their own names."""
+        """Return the new ones, under their own names; of loadings or axes, the whole table."""
         kept = self.positions(quantities)
+        if len(kept) and not quantities.quadratic:
+            kept = np.sort(np.unique(np.array(quantities.names), return_index=True)[1])
         return quantities.select(kept, [quantities.names[each] for each in kept])

@@ -230,8 +230,9 @@ def test_missing_values_that_cannot_be_fitted(rng):
     assert ConstrainedCovariance("toeplitz", missing="ml").fit(X).converged_
     with pytest.raises(ValueError, match="Every value of column 't3' is missing"):
         ConstrainedCovariance("toeplitz", missing="ml").fit(X.assign(t3=np.nan))
-    with pytest.raises(ValueError, match="REML"):
-        ConstrainedCovariance("toeplitz", missing="ml", method="reml").fit(X)
+    X.loc[1:, "t3"] = np.nan
+    with pytest.raises(ValueError, match="'t3' has only one value"):
+        ConstrainedCovariance("diagonal", missing="ml", method="reml").fit(X)
 
 
 def test_standard_errors_match_the_spread_of_estimates(rng):

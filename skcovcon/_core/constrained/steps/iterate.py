@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...equations import dense
-from ...gaussian import Change, Data, Sample
+from ...gaussian import Change, Data, Likelihood, Sample
 from ...linalg import (
     EPSILON,
     Array,
@@ -23,6 +23,7 @@ from ...linalg import (
 from ...penalty import Penalty
 from ...stacks import Stacked, cached
 from ..model import Model
+from ..structures import Curved
 from .jacobian import Jacobian
 from .metric import DenseMetric, JointMetric, MetricKind, fisher_metric
 from .tangent import Linearization, Tangent
@@ -38,7 +39,7 @@ _CONTRACTION, _MAX_RETURNS = 0.7, 60
 # The relative violation that rounding may leave in an equation of well-scaled entries.
 _SLACK = 1e-12
 # No gap above this is put down to rounding.
-_COARSEST_RESOLUTION = 1e-4
+COARSEST_RESOLUTION = 1e-4
 # In natural units: a parameter this near its limit is on it, and its barrier is as if that near.
 _ON_LIMIT, _TOUCHING = 1e-12, 1e-20
 
@@ -293,7 +294,7 @@ class Iterate(Stacked):
     def resolution(self) -> Array:
         """The optimality gap that the rounding of the parameters may leave."""
         if self.problem.penalty is not None:  # Its slopes are forward differences.
-            return np.full(len(self.value), _COARSEST_RESOLUTION)
+            return np.full(len(self.value), COARSEST_RESOLUTION)
         precision = max((each.precision for each in self.model.equations), default=EPSILON)
         offset = np.abs(self.means * np.sqrt(diagonal(self.cholesky.precision))).max(axis=(1, 2))
         misfit = np.sqrt(inner(self.likelihood.misfit, self.likelihood.misfit).sum(axis=1))
@@ -302,7 +303,7 @@ class Iterate(Stacked):
         )
         condition = np.maximum(self.condition, self.likelihood.inflation)
         rounding = 30 * size * (precision * condition + EPSILON * offset)
-        return np.asarray(np.minimum(rounding, _COARSEST_RESOLUTION))
+        return np.asarray(np.minimum(rounding, COARSEST_RESOLUTION))
 
     @property
     def shrinkage(self) -> Array:
@@ -321,7 +322,7 @@ class Iterate(Stacked):
         """A gradient from generic data, or zero if the deviance is plainly convex here."""
         model, problem, whitener = self.model, self.problem, self.cholesky.whitener
         doubtful: Any = np.ones(len(self.value), dtype=bool)
-        if model.linear and not model.mean.size and isinstance(problem.data, Sample):
+        if model.linear and not model.mean.size and type(self.likelihood) is Likelihood:
             doubtful = np.isinf(lower_factors(self.likelihood.curvature)[1].sum(axis=1))
         if not doubtful.any():
             return np.zeros_like(self.parameters)
@@ -358,8 +359,13 @@ class Iterate(Stacked):
         product = self._objective_product(step, change)
         if self.model.linear:
             return self._along_model(product)
-        if not (self.model.mean.linear and self.model.covariance.linear):
+        model, curved = self.model, isinstance(self.model.covariance, Curved)
+        if not (model.mean.linear and (model.covariance.linear or curved)):
             product += times(self._structure_curvature, step)
+        if isinstance(model.covariance, Curved):
+            gradient = self.problem.scale * self._curved_gradient[1].reshape(len(step), -1)
+            own, along = model.split(self.parameters)[1], model.split(step)[1]
+            product[:, model.mean.size :] += model.covariance.curvature_times(own, gradient, along)
         if self.model.equations:
             product += self._equation_curvature(step)
         return self._along_model(product)
@@ -375,7 +381,7 @@ class Iterate(Stacked):
         curvature = np.zeros((count, size, size))
         parts = (self.model.structures, (slice(middle), slice(middle, size)), self._curved_gradient)
         for structure, span, gradient in zip(*parts, strict=True):
-            if not structure.linear:
+            if not (structure.linear or isinstance(structure, Curved)):
                 flat = self.problem.scale * gradient.reshape(count, -1)
                 curvature[:, span, span] = structure.curvature(self.parameters[:, span], flat)
         return curvature

@@ -1,5 +1,6 @@
 """The derivative of a model's points with respect to its parameters, for a stack of them."""
 
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -9,10 +10,12 @@ from ...gaussian import Change
 from ...linalg import Array, row_times, sum_by_label
 from ...stacks import Stacked, cached
 from ..model import Model
-from ..structures import Structure
+from ..structures import Curved, Structure
 
 # With at most this many elements, a dense matrix multiplies faster than a sparse one.
 _DENSE_ELEMENTS = 30_000
+# Variances are summed over steps in blocks of this many numbers.
+_BLOCK = 4_000_000
 
 
 class Derivative(Stacked):
@@ -74,13 +77,69 @@ class Derivative(Stacked):
         terms = self._slopes**2 * weights.take(entries, axis=-1)
         return sum_by_label(parameters, terms, self.structure.size)
 
+    def variances(self, steps: Array) -> Array:
+        """Return the sums of the squared changes along one problem's steps (r, size)."""
+        jacobian = self.matrix(0)
+        variances, used = np.zeros(jacobian.shape[0]), np.flatnonzero(np.diff(jacobian.indptr))
+        rows, size = jacobian[used], max(_BLOCK // max(len(used), 1), 1)
+        for start in range(0, len(steps), size):
+            variances[used] += ((rows @ steps[start : start + size].T) ** 2).sum(axis=1)
+        return variances
+
+
+class CurvedDerivative(Derivative):
+    """The derivative of a structure that supplies its own products."""
+
+    structure: Curved
+
+    def __init__(self, structure: Curved, parameters: Array) -> None:
+        self.structure, self.parameters = structure, parameters
+        self.small = structure.size * structure.n_entries <= _DENSE_ELEMENTS
+
+    def rows(self) -> Array:
+        """Return ``J.T`` as an array (b, size, n_entries)."""
+        return self.structure.rows(self.parameters)
+
+    def matrix(self, problem: int) -> sparse.csr_array:
+        """Return one problem's ``J``."""
+        return sparse.csr_array(self.structure.rows(self.parameters[[problem]])[0].T)
+
+    def _apply(self, product: Callable[[Array, Array], Array], rows: Array) -> Array:
+        result = product(self.parameters, rows.reshape(len(rows), -1, rows.shape[-1]))
+        return result.reshape(*rows.shape[:-1], -1)
+
+    def forward(self, steps: Array) -> Array:
+        """Return ``J @ step``."""
+        return self._apply(self.structure.forward, steps)
+
+    def backward(self, gradients: Array) -> Array:
+        """Return ``J.T @ gradient``."""
+        return self._apply(self.structure.backward, gradients)
+
+    def squares(self, weights: Array) -> Array:
+        """Return for each parameter the sum of its squared slopes, times the entries' weights."""
+        return self.structure.squares(self.parameters, weights)
+
+    def variances(self, steps: Array) -> Array:
+        """Return the sums of the squared changes along one problem's steps (r, size)."""
+        blocks = np.array_split(steps, 1 + len(steps) * self.structure.n_entries // _BLOCK)
+        return np.asarray(
+            sum((self.forward(each[None])[0] ** 2).sum(axis=0) for each in blocks if len(each))
+        )
+
+
+def _derivative(structure: Structure, parameters: Array) -> Derivative:
+    if isinstance(structure, Curved):
+        return CurvedDerivative(structure, parameters)
+    return Derivative(structure, parameters)
+
 
 class Jacobian(Stacked):
     """The block-diagonal derivative of points: that of the means, and of the covariances."""
 
     def __init__(self, model: Model, parameters: Array) -> None:
         self.model = model
-        self.mean, self.covariance = map(Derivative, model.structures, model.split(parameters))
+        self.mean, self.covariance = map(_derivative, model.structures, model.split(parameters))
 
     def change(self, steps: Array) -> Change:
         """Return how the means and covariances move with steps (b, m) or (b, r, m)."""

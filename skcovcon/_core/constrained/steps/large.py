@@ -12,7 +12,7 @@ from ..structures import Ties
 from .iterate import Iterate
 
 # Beyond this variance inflation the shortcuts cost more steps than they save.
-_WORST_CONDITION = 100.0
+WELL_CONDITIONED = 100.0
 # A pattern is a sparse graph if it has no ties, and at most this share of the pairs are edges.
 _MOST_EDGES = 0.25
 # The path pays from this many variables on: for a sparse graph, and for any other pattern.
@@ -43,6 +43,10 @@ class FreeEntries:
         """Return the matrices with these free entries: an array, or a list of sparse ones."""
         if self.is_graph and self.p >= _LARGE_PATTERN:
             return [with_data(self._template, each) for each in entries]
+        return self.dense(entries)
+
+    def dense(self, entries: Array) -> Array:
+        """Return the (b, p, p) matrices with these free entries."""
         if self._everywhere:
             return entries.reshape(-1, self.p, self.p)
         matrices = np.zeros((len(entries), self.p**2), entries.dtype)
@@ -93,7 +97,7 @@ class LargeIterate(Iterate):
 
     @cached
     def _products(self) -> "_Products | None":
-        return None if self.cholesky.condition > _WORST_CONDITION else _Products(self)
+        return None if self.cholesky.condition > WELL_CONDITIONED else _Products(self)
 
     @cached
     def _shares(self) -> Array:
@@ -110,8 +114,9 @@ class LargeIterate(Iterate):
         """Multiply by the expected Hessian."""
         if (products := self._products) is None:
             return super().information(step)
-        product = products.with_precision(step, products.precision)
-        return np.asarray(self.problem.weights[0] * product)
+        return np.asarray(
+            self.problem.weights[0] * products.with_precision(step, products.precision)
+        )
 
     def hessian(self, step: Array) -> Array:
         """Multiply by the observed Hessian."""
@@ -136,10 +141,10 @@ class _Products(Stacked):
             scales = outer(np.sqrt(diagonal(self._covariance)))
             self._units, self._covariance = (
                 self._free.of(scales),
-                _single(self._covariance / scales),
+                single(self._covariance / scales),
             )
-            self.precision = _single(self.precision * scales)
-            self.curvature = _single(self.curvature * scales)
+            self.precision = single(self.precision * scales)
+            self.curvature = single(self.curvature * scales)
 
     @cached
     def _graph(self) -> Any:
@@ -157,20 +162,22 @@ class _Products(Stacked):
         free, entries = self._free, parameters.take(self._free.labels, axis=1)
         if self._units is not None:
             entries = rescale(entries, self._units).astype(np.float32)
-        entries = free.of(_product(left, _product(free.matrices(entries), right)))
+        entries = free.of(product(left, product(free.matrices(entries), right)))
         if self._units is not None:
             entries = rescale(entries, self._units)
         return sum_by_label(free.labels, entries, free.size)
 
 
-def _single(matrices: Array) -> Array:
+def single(matrices: Array) -> Array:
+    """Return matrices that are free of units in single precision."""
     rounded = matrices.astype(np.float32)
     rounded += _FLUSH  # This zeroes what is negligible, whose underflow would be slow.
     rounded -= _FLUSH
     return rounded
 
 
-def _product(left: Any, right: Array) -> Array:
+def product(left: Any, right: Array) -> Array:
+    """Multiply stacks of matrices, the left one perhaps a list of sparse ones."""
     if isinstance(left, np.ndarray):
         return np.asarray(left @ right)
     products = [first @ second for first, second in zip(left, right, strict=True)]

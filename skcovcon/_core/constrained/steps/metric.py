@@ -15,7 +15,6 @@ from ...linalg import (
     Array,
     Cholesky,
     diagonal,
-    diagonal_matrix,
     invert_lower,
     lower_factors,
     outer,
@@ -25,7 +24,7 @@ from ...linalg import (
 from ...outcome import MAX_ENTRIES, MAX_ORDER, TooLargeError, check_size
 from ...stacks import Stacked
 from ..structures import Structure, Ties
-from .jacobian import Derivative, Jacobian
+from .jacobian import CurvedDerivative, Derivative, Jacobian
 
 MetricKind = Literal["fast", "exact", "dense"]
 
@@ -41,8 +40,6 @@ _WORST_INFLATION = 1e8
 # A parameter duplicates the others if they leave less than this of its direction. Proportional
 # means have such spare parameters; those of a covariance may be that close in earnest.
 _SPARE_MEAN, _SPARE_COVARIANCE = 1e-9, 1e-14
-# Variances are summed over columns in blocks of this many numbers.
-_BLOCK = 4_000_000
 _ADVICE = "Use fewer variables, or a constraint with fewer parameters."
 
 
@@ -84,13 +81,8 @@ class DenseMetric(Stacked):
         return np.asarray(np.count_nonzero(self.matrix.any(axis=-2), axis=-1))
 
     def variances(self, derivative: Derivative) -> Array:
-        """Return the variance of each entry, a few columns at a time."""
-        jacobian = derivative.matrix(0)
-        variances, used = np.zeros(jacobian.shape[0]), np.flatnonzero(np.diff(jacobian.indptr))
-        rows, size = jacobian[used], max(_BLOCK // max(len(used), 1), 1)
-        for start in range(0, self.width, size):
-            variances[used] += ((rows @ self.matrix[0, :, start : start + size]) ** 2).sum(axis=1)
-        return variances
+        """Return the variance of each entry."""
+        return derivative.variances(self.matrix[0].T)
 
 
 def _for_rows(values: Array, rows: Array) -> Array:
@@ -241,8 +233,10 @@ def _covariance_matrix(
     check_size(size, MAX_ORDER, "covariance parameters", _ADVICE)
     if size == 0:
         return np.zeros((count, 0, 0))
-    whitened = None
-    if stationary or _suits_entrywise(derivative, k, p):
+    whitened = information = None
+    if isinstance(derivative, CurvedDerivative):
+        information = derivative.structure.information(derivative.parameters, cholesky, weights)
+    elif stationary or _suits_entrywise(derivative, k, p):
         build = _stationary_information if stationary else _entrywise_information
         information = np.array(
             [
@@ -250,11 +244,11 @@ def _covariance_matrix(
                 for i, each in enumerate(cholesky.precision)
             ]
         )
-    else:
+    if information is None:
         whitened = _whitened_directions(derivative, cholesky, weights)
         information = whitened @ whitened.mT
     if barrier is not None:
-        information += diagonal_matrix(barrier)
+        information[:, np.arange(size), np.arange(size)] += barrier
     matrix, inexact = _invert_information(information)
     # The information squares the condition number of the covariance, and QR does not.
     for problem in inexact.nonzero()[0]:

@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..linalg import Array, sum_by_label
-from .structures import FIXED, Bounds, Structure, average, look_up, renumber
+from ...linalg import Array, sum_by_label
+from ..structures import FIXED, Bounds, Structure, average, look_up, renumber
 
 # A power between 1 and 2 has infinite curvature at zero, so that is taken no closer than this.
 _NEAR_ZERO = 1e-3
@@ -42,7 +42,7 @@ class Products(Structure):
 
     A covariance may be a scale times a shared entry, two deviations times a correlation, or a
     variance times a power. `split` estimates each power's parameter, entry by entry, from a
-    stack of such arrays.
+    stack of such arrays; a `Sum` does without it.
     """
 
     linear = False
@@ -51,7 +51,7 @@ class Products(Structure):
         self,
         shape: tuple[int, ...],
         terms: Sequence[Term],
-        split: Callable[[Array], Sequence[Array]],
+        split: Callable[[Array], Sequence[Array]] | None = None,
     ) -> None:
         self._shape, self._terms, self._split = shape, terms, split
         self._powers = powers = [power for term in terms for power in term.powers]
@@ -72,7 +72,12 @@ class Products(Structure):
         }
         self._positive = self._parameters_of([each.positive for each in powers])
         limited = [
-            (parameter, *power.limits, power.mirrored)
+            (
+                parameter,
+                *power.limits,
+                power.mirrored,
+                (self._labels[position] == parameter).argmax(),
+            )
             for position, power in enumerate(powers)
             if power.limits is not None
             for parameter in self._parameters_of(position)
@@ -187,6 +192,7 @@ class Products(Structure):
 
     def locate(self, entries: Array, units: Array) -> Array:
         """Average the estimates that `split` gives of each parameter."""
+        assert self._split is not None
         batch = entries.shape[:-1]
         estimates = np.empty((len(self._powers), *batch, *self._shape))
         for position, each in enumerate(self._split(entries.reshape(*batch, *self._shape))):

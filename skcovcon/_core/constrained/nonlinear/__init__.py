@@ -1,0 +1,1 @@
+"""Parametrisations that are not linear."""
