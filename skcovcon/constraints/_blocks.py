@@ -63,6 +63,11 @@ class IndependentBlocks(_Blocks, ZeroPattern):
     blocks : list of lists of variables
         Two or more disjoint blocks. Variables in no block are unrestricted.
 
+    References
+    ----------
+    Wilks, S. S. (1935). On the independence of k sets of normally distributed statistical
+    variables. Econometrica 3, 309-326.
+
     Examples
     --------
     >>> from skcovcon import ConstrainedCovariance
@@ -209,6 +214,11 @@ class Kronecker(NamedConstraint):
     shape : tuple of (int, int)
         The sizes of ``A`` and ``B``. A row of the data is a matrix of this shape,
         flattened row by row: for ``(sites, traits)``, all traits of site 0 come first.
+
+    References
+    ----------
+    Dutilleul, P. (1999). The MLE algorithm for the matrix normal distribution. Journal of
+    Statistical Computation and Simulation 64, 105-123.
 
     Examples
     --------

@@ -84,6 +84,11 @@ class Zeros(ZeroPattern):
     pairs : list of pairs of variables, or boolean array-like of shape (p, p)
         The pairs, or a matrix that is True at the zeros. One triangle is enough.
 
+    References
+    ----------
+    Chaudhuri, S., Drton, M. and Richardson, T. S. (2007). Estimation of a covariance matrix with
+    zeros. Biometrika 94, 199-216.
+
     Examples
     --------
     >>> from skcovcon import ConstrainedCovariance
@@ -179,6 +184,11 @@ class LinearPattern(NamedConstraint):
     ----------
     basis : array-like of shape (m, p, p)
         Symmetric matrices. They need not be independent or positive semidefinite.
+
+    References
+    ----------
+    Anderson, T. W. (1973). Asymptotically efficient estimation of covariance matrices with linear
+    structure. Annals of Statistics 1, 135-141.
 
     Examples
     --------

@@ -34,6 +34,11 @@ class EqualMeans(NamedConstraint):
 class EqualCovariances(NamedConstraint):
     """All groups have the same covariance matrix.
 
+    References
+    ----------
+    Box, G. E. P. (1949). A general distribution theory for a class of likelihood criteria.
+    Biometrika 36, 317-346.
+
     Examples
     --------
     >>> from skcovcon import MultiGroupCovariance
@@ -54,6 +59,11 @@ class ProportionalCovariances(NamedConstraint):
     """The groups' covariance matrices are multiples of one another.
 
     With no other constraint, `ProportionalCovariance` fits the same model faster.
+
+    References
+    ----------
+    Federer, W. T. (1951). Testing proportionality of covariance matrices. Annals of Mathematical
+    Statistics 22, 102-106.
 
     Examples
     --------
@@ -85,6 +95,11 @@ class ProportionalCovariances(NamedConstraint):
 
 class EqualCorrelations(NamedConstraint):
     """All groups have the same correlation matrix; their variances are free.
+
+    References
+    ----------
+    Manly, B. F. J. and Rayner, J. C. W. (1987). The comparison of sample covariance matrices using
+    likelihood ratio tests. Biometrika 74, 841-847.
 
     Examples
     --------

@@ -57,6 +57,11 @@ class Diagonal(NamedConstraint):
 class Spherical(NamedConstraint):
     """All variables are uncorrelated and have the same variance.
 
+    References
+    ----------
+    Mauchly, J. W. (1940). Significance test for sphericity of a normal n-variate distribution.
+    Annals of Mathematical Statistics 11, 204-209.
+
     Examples
     --------
     >>> from skcovcon import ConstrainedCovariance, Moments
@@ -73,6 +78,11 @@ class Spherical(NamedConstraint):
 
 class Circular(NamedConstraint):
     """The variables lie on a circle, and a covariance depends only on the distance.
+
+    References
+    ----------
+    Olkin, I. and Press, S. J. (1969). Testing and estimation for a circular stationary model.
+    Annals of Mathematical Statistics 40, 1358-1373.
 
     Examples
     --------
@@ -122,6 +132,12 @@ class CompoundSymmetry(_ByLag):
     heterogeneous : bool, default=False
         If True, only the correlations are equal and the variances are free.
 
+    References
+    ----------
+    Wilks, S. S. (1946). Sample criteria for testing equality of means, equality of variances, and
+    equality of covariances in a normal multivariate distribution. Annals of Mathematical Statistics
+    17, 257-281.
+
     Examples
     --------
     >>> from skcovcon import ConstrainedCovariance, Moments
@@ -143,6 +159,11 @@ class Toeplitz(_ByLag):
     ----------
     heterogeneous : bool, default=False
         If True, this holds for the correlations and the variances are free.
+
+    References
+    ----------
+    Burg, J. P., Luenberger, D. G. and Wenger, D. L. (1982). Estimation of structured covariance
+    matrices. Proceedings of the IEEE 70, 963-974.
 
     Examples
     --------

@@ -1,5 +1,7 @@
 """Zeros in the precision, against iterative proportional fitting and closed forms."""
 
+from itertools import combinations
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -11,12 +13,16 @@ from tests.hypotheses import correlation, lags
 
 
 def proportional_fitting(sample, edges, cycles=300):
+    triples = map(list, combinations(range(len(edges)), 3))
+    cliques = [
+        *np.argwhere(np.triu(edges, 1)),
+        *(each for each in triples if edges[each][:, each].all()),
+    ]
     precision = np.diag(1 / sample.diagonal())
     for _ in range(cycles):
-        for pair in (np.ix_(each, each) for each in np.argwhere(np.triu(edges, 1))):
-            precision[pair] += np.linalg.inv(sample[pair]) - np.linalg.inv(
-                np.linalg.inv(precision)[pair]
-            )
+        for clique in (np.ix_(each, each) for each in cliques):
+            fitted = np.linalg.inv(precision)[clique]
+            precision[clique] += np.linalg.inv(sample[clique]) - np.linalg.inv(fitted)
     return np.linalg.inv(precision)
 
 

@@ -60,6 +60,8 @@ class Structure(ABC):
     n_entries: int
     linear = True
     bounds: Bounds | None = None
+    # Beyond this variance inflation its entries are too coarse to follow a collapse any further.
+    worst_inflation = np.inf
     multimodal = False  # Whether even plentiful data that fit well may leave several maxima.
 
     @abstractmethod

@@ -20,7 +20,7 @@ STRUCTURES = {
     "csh": c.CompoundSymmetry(heterogeneous=True),
     "toep": "toeplitz",
     "toeph": c.Toeplitz(heterogeneous=True),
-    "ante1": c.Equation(lambda mean, covariance: np.linalg.inv(covariance)[np.triu_indices(4, 2)]),
+    "ante1": c.Antedependence(),
     "spexp1d": c.AR1(times={"VIS1": 1, "VIS2": 2, "VIS3": 3, "VIS4": 4}),
 }
 T_COLUMNS = ["estimate", "standard_error", "df"]

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from ...linalg import (
+    RANK_TOLERANCE,
     Array,
     Cholesky,
     diagonal,
@@ -167,10 +168,13 @@ def solve(
     strengths = np.sqrt(np.maximum(1 - profile.shares[:, None, :n_factors], _WEAKEST))
     loadings = cholesky.lower @ profile.vectors[..., :n_factors] * strengths
     loadings *= np.where(loadings.sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
+    uniquenesses = np.where(
+        np.abs(profile.uniquenesses) < RANK_TOLERANCE, 0.0, profile.uniquenesses
+    )
     deviations = np.where(singular[:, None], np.nan, deviations)
     return Solution(
         (loadings * deviations[..., None]).reshape(*shape, n_factors),
-        (profile.uniquenesses * deviations**2).reshape(shape),
+        (uniquenesses * deviations**2).reshape(shape),
         profile.gap,
         profile.is_clear() & ~singular,
     )

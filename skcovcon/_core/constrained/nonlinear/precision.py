@@ -9,12 +9,14 @@ from ..structures import Curved, Ties, look_up
 class Inverse(Curved):
     """The parameters are the free entries of the (k, p, p) precisions, which `ties` labels."""
 
+    worst_inflation = 1e8  # The likelihood inverts the inverse, which loses twice the digits.
+
     def __init__(self, ties: Ties, shape: tuple[int, int, int]) -> None:
-        self._ties, self._shape = ties, shape
+        self.ties, self._shape = ties, shape
         self.size, self.n_entries = ties.size, ties.n_entries
 
     def _matrices(self, parameters: Array) -> Array:
-        entries = look_up(parameters, self._ties.labels, 0.0)
+        entries = look_up(parameters, self.ties.labels, 0.0)
         return entries.reshape(*parameters.shape[:-1], *self._shape)
 
     def _inverse(self, matrices: Array) -> Array:
@@ -29,7 +31,7 @@ class Inverse(Curved):
     def locate(self, entries: Array, units: Array) -> Array:
         """Keep the free entries of the inverse."""
         precisions = self._inverse(entries.reshape(*entries.shape[:-1], *self._shape))
-        return self._ties.locate(precisions.reshape(entries.shape), units)
+        return self.ties.locate(precisions.reshape(entries.shape), units)
 
     def _covariances(self, parameters: Array) -> Array:
         if np.iscomplexobj(parameters):  # To first order, which is all that a complex step needs.
@@ -45,7 +47,7 @@ class Inverse(Curved):
 
     def backward(self, parameters: Array, gradients: Array) -> Array:
         """Return the transpose of that."""
-        covariances, (free, labels) = self._covariances(parameters), self._ties.pattern
+        covariances, (free, labels) = self._covariances(parameters), self.ties.pattern
         matrices = (
             covariances @ gradients.reshape(*gradients.shape[:-1], *self._shape) @ covariances
         )
@@ -56,12 +58,12 @@ class Inverse(Curved):
         """Use that the weights are products of the two variables' own."""
         own = np.sqrt(diagonal(weights.reshape(len(weights), *self._shape)))
         sizes = outer(times(self._covariances(parameters)[:, 0] ** 2, own))
-        free, labels = self._ties.pattern
+        free, labels = self.ties.pattern
         return sum_by_label(labels, sizes.reshape(len(weights), -1)[:, free], self.size)
 
     def information(self, parameters: Array, cholesky: Cholesky, weights: Array) -> Array:
         """Sum over pairs of free entries."""
-        first = np.unique(self._ties.labels, return_index=True)[1][-self.size :]
+        first = np.unique(self.ties.labels, return_index=True)[1][-self.size :]
         group, i, j = (each[:, None] for each in np.unravel_index(first, self._shape))
         covariances = self._covariances(parameters)[:, 0]
         # The product is the covariance itself if the metric is taken at these parameters.

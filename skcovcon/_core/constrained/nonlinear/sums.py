@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...linalg import Array, diagonal, diagonal_matrix, outer, sum_by_label, times
+from ...linalg import RANK_TOLERANCE, Array, diagonal, diagonal_matrix, outer, sum_by_label, times
 from ...stacks import Stacked
 from ..structures import Bounds, Structure
 from .products import Products
@@ -87,7 +87,9 @@ class Sum(Structure):
             if (missed := fits.misfit > _CLOSE).any():
                 others = _best_fit(single, guesses[:, missed], goals[missed], scales[missed])
                 fits = fits.updated(missed, others)
-            fits = fits.improved(len(goals), _BEYOND) if extended else fits
+            if extended and (outside := fits.misfit > RANK_TOLERANCE**2).any():
+                beyond = fits.take(outside).improved(int(outside.sum()), _BEYOND)
+                fits = fits.updated(outside, beyond)
         return fits.parameters.reshape(*entries.shape[:-1], -1)
 
 

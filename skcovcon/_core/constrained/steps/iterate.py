@@ -314,7 +314,7 @@ class Iterate(Stacked):
     @property
     def collapsed(self) -> Array:
         """Whether a covariance has become singular in pursuit of singular data."""
-        shrunk = self.shrinkage > COLLAPSE
+        shrunk = self.shrinkage > min(COLLAPSE, self.model.covariance.worst_inflation)
         return shrunk & self.problem.may_be_unbounded() if np.count_nonzero(shrunk) else shrunk
 
     @property
@@ -421,6 +421,7 @@ class Iterate(Stacked):
         lower, upper = bounds.around(self.parameters[:, columns])
         # A parameter that barely moves the point has a huge natural step, but is not thereby near.
         near = margin * np.minimum(self.natural_steps[:, columns], upper - lower)
+        near /= self.condition[:, None]  # A thin direction feels a change that much more.
         values = np.where(parameters[:, columns] < lower + near, lower, parameters[:, columns])
         clipped[:, columns] = np.where(values > upper - near, upper, values)
         return clipped
