@@ -176,6 +176,14 @@ def test_one_cluster_is_an_ordinary_regression_with_no_intercept_to_test(trial):
         model.marginal_means("arm")
 
 
+def test_too_few_clusters_for_a_joint_test(rng):
+    X = pd.DataFrame({"id": np.repeat(range(6), 2), "arm": np.repeat(list("abc"), 4)})
+    y = rng.standard_normal((12, 3)) + 3 * rng.standard_normal((6, 3))[X["id"]]
+    with pytest.warns(UserWarning, match="No F law fits the term 'arm'"):
+        row = ExchangeableGLM("id", method="reml").fit(X, y).anova().loc["arm"]
+    assert row.isna().tolist() == [True, False, True, True]
+
+
 def test_a_zero_component_keeps_the_df_of_its_stratum(dataset):
     table = dataset("dyestuff2_constructed")
     model = LownerOrderedREML().fit(table[["Yield"]], table[["Batch"]])
