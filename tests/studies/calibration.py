@@ -153,12 +153,12 @@ def manova(rng, false):
     return partial(null.test, against=pooled)
 
 
-def pattern(constraint, truth, n, rng, false, *, larger=None, gaps=0.0, **options):
-    """Draw from `truth`; if false, from an autoregression whose variances grow."""
+def pattern(constraint, truth, n, rng, false, *, wrong=None, larger=None, gaps=0.0, **options):
+    """Draw from `truth`; if false, from `wrong` or an autoregression whose variances grow."""
     p = len(truth)
     deviations = np.linspace(1, 2, p)
-    covariance = 0.7 ** lags(p) * np.outer(deviations, deviations) if false else truth
-    X = draw_rows(rng, np.zeros((1, p)), [covariance], [n])[0]
+    wrong = 0.7 ** lags(p) * np.outer(deviations, deviations) if wrong is None else wrong
+    X = draw_rows(rng, np.zeros((1, p)), [wrong if false else truth], [n])[0]
     X[rng.random(X.shape) < gaps] = np.nan
     test = skcovcon.ConstrainedCovariance(constraint, **options).fit(X).test
     if larger is None:
@@ -197,6 +197,10 @@ DESIGNS = {
         pattern, c.IndependentBlocks([[0, 1], [2, 3]]), np.eye(5), 10, assume_centered=True
     ),
     "compound symmetry, 18 x 10": partial(pattern, "compound_symmetry", np.eye(10) + 1, 18),
+    "Mauchly's test, 10 x 5": partial(pattern, "huynh_feldt", np.eye(5) + 1, 10),
+    "antedependence, 10 x 6": partial(
+        pattern, "antedependence", 0.6 ** lags(6), 10, wrong=np.eye(6) + 3
+    ),
     "three exchangeable pairs, 12 x 6": partial(
         pattern,
         c.BlockExchangeable([[0, 1], [2, 3], [4, 5]]),

@@ -10,6 +10,7 @@ from ..._core.linalg import Array, correlation, diagonal, outer, standard_deviat
 from ..calibration import KnownLaw
 from .flat import TOLERANCE, Coordinates, Flat, flatten
 from .gamma import GammaLaw, Residuals
+from .graphs import graph_regressions, has_precision_zeros
 from .recursive import regressions
 
 
@@ -33,6 +34,11 @@ def exact_law(
     """Return the law of the likelihood ratio, or why none is known. `point` is the null's fit."""
     if not sample.complete:
         return "missing values leave the likelihood ratio no known law"
+    if has_precision_zeros(null) or has_precision_zeros(alternative):
+        smaller, larger = (graph_regressions(each, sample) for each in (null, alternative))
+        if smaller is not None and larger is not None and larger.dof.min() > 0:
+            law = GammaLaw(smaller, larger)
+            return KnownLaw(law.tail(statistic), "chordal graphs, a product of betas", law.draw)
     flats = flatten((null, alternative), point, sample.counts)
     if flats is None:
         return (

@@ -21,7 +21,6 @@ def equal_differences(mean, covariance):
 
 
 HUYNH_FELDT = c.Equation(equal_differences)
-SPHERICAL_CONTRASTS = c.LinearPattern([np.eye(4), *(np.add.outer(x, x) for x in np.eye(4))])
 FLAT = c.Equation(lambda mean, covariance: np.diff(mean))
 PARALLEL = c.Equation(lambda means, covariances: np.diff(means[1:] - means[0]))
 
@@ -50,7 +49,7 @@ def test_mauchly_matches_r(method):
     for null, X, w, pvalue, tolerance in [
         ("spherical", IRIS[:50, :2], "0.44626", 3.89199747376e-09, 1e-7),
         (HUYNH_FELDT, VERSICOLOR[:, :3], "0.92716", 0.162838706812, 1e-7),
-        (SPHERICAL_CONTRASTS, VERSICOLOR, "0.50919", 5.43663921992e-06, 2e-3),
+        ("huynh_feldt", VERSICOLOR, "0.50919", 5.43663921992e-06, 2e-3),
     ]:
         result = run(null, None, X, method=method)
         assert result.pvalue == pytest.approx(pvalue, rel=tolerance, abs=0)
@@ -73,6 +72,8 @@ def test_textbook_t_and_f_tests(rng):
     first, second, n = X[:, 0], X[:, 2], len(X)
     contrasts = np.diff(X)
     squared = n * contrasts.mean(axis=0) @ np.linalg.solve(np.cov(contrasts.T), contrasts.mean(0))
+    precision = np.linalg.inv(np.cov(X[:, :3].T))
+    partial = precision[0, 2] / np.sqrt(precision[0, 0] * precision[2, 2])
     hotelling = run(FLAT, None, X)
     assert hotelling.detail.endswith(f"Hotelling's T2 = {squared:.5g}")
     for result, expected in [
@@ -84,6 +85,10 @@ def test_textbook_t_and_f_tests(rng):
         (
             run(c.Equation(lambda mean, _: mean[0] - 0.3), None, X),
             stats.ttest_1samp(first, 0.3).pvalue,
+        ),
+        (
+            run(c.PrecisionZeros([(0, 2)]), None, X[:, :3]),
+            stats.t.sf(abs(partial) * ((n - 3) / (1 - partial**2)) ** 0.5, n - 3) * 2,
         ),
         (hotelling, stats.f.sf(squared * (n - 3) / (3 * (n - 1)), 3, n - 3)),
         (
@@ -178,12 +183,22 @@ EXACT = {
     "exchangeable": (c.BlockExchangeable(PAIRS), None, 1, 6, "Votaw"),
     "three sets": (c.IndependentBlocks([[0], [1, 2], [3, 4]]), None, 1, 5, "independence"),
     "symmetry in a circle": ("compound_symmetry", "circular", 1, 6, "determinants"),
-    "symmetry in Huynh-Feldt": ("compound_symmetry", SPHERICAL_CONTRASTS, 1, 4, "determinants"),
+    "symmetry in Huynh-Feldt": ("compound_symmetry", "huynh_feldt", 1, 4, "determinants"),
     "some exchangeable": (c.BlockExchangeable([[0], [2], [3]]), None, 1, 5, "determinants"),
     "a second zero": (c.Zeros([(0, 1), (0, 2)]), c.Zeros([(0, 1)]), 1, 4, "determinants"),
     "complex": (hermitian(), None, 1, 6, "determinants"),
     "random walk": (c.Pattern([list("aaa"), list("abb"), list("abc")]), None, 1, 3, "determinants"),
     "symmetry and means": ([FLAT, "compound_symmetry"], None, 1, 3, "determinants"),
+    "antedependence": ("antedependence", None, 1, 5, "chordal"),
+    "two graphs": (
+        c.PrecisionZeros([(0, 1), (0, 3), (2, 3)]),
+        c.PrecisionZeros([(0, 3)]),
+        2,
+        4,
+        "chordal",
+    ),
+    "independence in a chain": ("diagonal", "antedependence", 1, 4, "chordal"),
+    "one chain for all": ([EQUAL, "antedependence"], "antedependence", 2, 3, "chordal"),
     "Box": (EQUAL, None, 3, 3, "Box"),
     "one distribution": ([EQUAL, MEANS], None, 3, 2, "one distribution"),
     "levels": ([EQUAL, MEANS], [EQUAL, PARALLEL], 3, 3, "MANOVA"),
@@ -193,6 +208,7 @@ EXACT = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:1 of 300 refits failed")  # A draw may be singular.
 @pytest.mark.parametrize("name", EXACT)
 def test_the_law_is_that_of_refitted_draws(rng, name):
     """The groups are as small as can be, where the law depends most on its degrees of freedom."""
@@ -203,13 +219,17 @@ def test_the_law_is_that_of_refitted_draws(rng, name):
     assert exact.calibration == "exact"
     assert words in exact.detail
     refits = run(null, alternative, X, y, "bootstrap", 300).null_distribution
-    assert stats.ks_2samp(exact.null_distribution, refits).pvalue > 0.002
+    assert stats.ks_2samp(exact.null_distribution, np.nan_to_num(refits, nan=np.inf)).pvalue > 0.002
 
 
 NOT_EXACT = {
     "Toeplitz": ("toeplitz", None, 1, 3),
     "a chain of four": (c.Banded(1), None, 1, 4),
     "equal blocks": (c.EqualBlocks(PAIRS[:2]), None, 1, 4),
+    "a cycle of four": (c.PrecisionZeros([(0, 2), (1, 3)]), None, 1, 4),
+    "AR(1) in a chain": ("ar1", "antedependence", 1, 4),
+    "a chain with equal means": ([MEANS, "antedependence"], None, 2, 3),
+    "a chain with a zero": (["antedependence", c.Zeros([(0, 3)])], None, 1, 4),
     "AR(1)": ("ar1", None, 1, 3),
     "Kronecker": (c.Kronecker((2, 2)), None, 1, 4),
     "within AR(1)": ("spherical", "ar1", 1, 4),
