@@ -13,7 +13,7 @@ from ..equations import Equations
 from ..gaussian import Data
 from ..linalg import RANK_TOLERANCE, Array, Cholesky, symmetrize
 from ..outcome import MAX_ORDER
-from .maximum import is_complete_sample
+from .maximum import is_complete_sample, touched_bounds
 from .model import Model, assemble
 from .nesting import reproduces
 from .steps.iterate import Iterate, Problem
@@ -65,7 +65,7 @@ class Uncertainty:
     """The asymptotic covariance of a fit: Strydom and Crowther's equation 3.
 
     A complete sample uses the expected information. Other data use the `observed` one if they
-    have gaps, unless told otherwise.
+    have gaps and the point touches no bound, unless told otherwise.
     """
 
     def __init__(
@@ -76,7 +76,9 @@ class Uncertainty:
         if model.covariance.multimodal and not reproduces(found, point, model):
             raise ValueError("The fitted covariances do not determine this model's parameters.")
         self._complete = is_complete_sample(data)
-        self._observed = not data.moments.complete if observed is None else observed
+        if observed is None:
+            observed = not (data.moments.complete or touched_bounds(self._iterate))
+        self._observed = observed
         if self._complete or not self._observed:  # The expected information exists on a bound too.
             self._iterate.barrier = None
         # The objective is twice the negative log-likelihood, times the scale.

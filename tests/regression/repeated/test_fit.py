@@ -329,6 +329,13 @@ def test_intervals_and_the_summary():
     assert list(model.to_frame("covariance").index) == [1, 2, 3, 4]
 
 
+def test_a_parameter_on_its_bound_is_listed_with_an_interval():
+    model = trial(c.AR1(nugget=True), "base + arm * week").fit(*datasets.make_trial(n_visits=5))
+    nugget = model.summary().parameters.loc["nugget"]
+    assert_allclose(nugget[["estimate", "lower"]], 0, atol=1e-8)
+    assert 0.05 < nugget["upper"] < 1
+
+
 def test_a_pickle_is_whole(messy):
     model = trial(c.Kronecker((2, 2)), "dose + arm", by="arm", missing="ml").fit(*messy)
     payload = pickle.dumps(model)
