@@ -68,6 +68,7 @@ class Profile:
         inside, outside = self._estimates.copy(), np.full(len(cutoffs), np.inf)
         outside[self._roots > cutoffs] = self.values[self._roots > cutoffs]
         ends, rows = np.full(len(cutoffs), np.nan), np.arange(len(cutoffs))
+        blocked = np.zeros(len(cutoffs), dtype=bool)
         for _ in range(_MOST_STEPS):
             guesses = self.values[rows] + (cutoffs - self._roots)[rows] / self._slopes[rows]
             close = np.abs(cutoffs - self._roots)[rows] < np.minimum(tolerance, cutoffs[rows] / 4)
@@ -82,15 +83,16 @@ class Profile:
             within = found & (self._roots < cutoffs)[rows]
             inside[rows[within]] = self.values[rows[within]]
             outside[rows[~within]] = np.where(found, self.values[rows], guesses)[~within]
+            blocked[rows[~within]] = ~found[~within]
 
             errors, values = self._errors[rows], self.values[rows]
-            at_rest = found & (np.abs(values - before) < _AT_REST * errors)
+            at_rest = found & ~blocked[rows] & (np.abs(values - before) < _AT_REST * errors)
             endless = within & (values - self._estimates[rows] > errors / _AT_REST)
             ends[rows[at_rest]], ends[rows[endless]] = values[at_rest], np.inf
             rows = rows[~at_rest & ~endless]
-        # A search that was still closing in has found an edge that no fit can reach.
+        # A search that was still closing in has found a jump, unless it was blocked by failures.
         narrow = (outside - inside)[rows] < _SAME_VALUE * self._errors[rows]
-        ends[rows] = np.where(narrow, inside[rows], np.nan)
+        ends[rows] = np.where(narrow & ~blocked[rows], inside[rows], np.nan)
         return np.asarray(ends.reshape(2, -1) * [[-1.0], [1.0]] + 0.0)
 
     def _move(self, rows: Array, guesses: Array, cutoffs: Array) -> Array:

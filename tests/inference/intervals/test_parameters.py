@@ -66,7 +66,7 @@ def test_there_is_a_row_for_each_free_parameter(rng, kind):
     table = summary.parameters
     assert table.index.is_unique
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
-    if "mean" not in kind:
+    if "mean" not in kind and kind != "equation":  # Those also restrict the means.
         assert len(table) == model.n_parameters_ - case.k * case.p
 
 

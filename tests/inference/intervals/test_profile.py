@@ -58,7 +58,7 @@ def test_the_ends_lie_on_the_profile_of_a_dense_likelihood():
 
 @pytest.mark.parametrize("calibration", ["auto", "bootstrap"])
 def test_the_correction_recovers_exact_intervals(rng, calibration):
-    """Without it, the upper end of the variance is 26% too low, and the t interval 18% too short."""
+    """Six rows leave the plain profile far too short."""
     X = rng.standard_normal((6, 1))
     model = ConstrainedCovariance().fit(X)
     result = model.confidence_interval(lambda m, s: [m[0], s[0, 0]], 0.95, calibration, 20_000)
