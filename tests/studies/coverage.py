@@ -17,7 +17,7 @@ import skcovcon
 from skcovcon import datasets
 from tests.hypotheses import draw_rows, lags
 
-# Fewer draws than the default only add noise to the correction, and lower the coverage a little.
+# The correction allows for its own noise, so the coverage hardly depends on the number of draws.
 RESAMPLES = 100
 
 

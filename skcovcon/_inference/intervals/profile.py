@@ -144,14 +144,15 @@ class Profile:
         return roots
 
 
-def _normal_cutoffs(roots: Array, quantile: float) -> Array:
+def _normal_cutoffs(roots: Array, level: float) -> Array:
     """Return the quantiles of normal laws that match the roots' share and size above zero."""
     count, positive = np.isfinite(roots).sum(axis=1), (roots > 0).sum(axis=1)
     center = special.ndtri((positive + 0.5) / (count + 1))  # The mean, in standard deviations.
     density = np.exp(-(center**2) / 2) / np.sqrt(2 * np.pi)
     second_moment = (1 + center**2) * special.ndtr(center) + center * density
     spread = np.sqrt(np.nanmean(roots**2, axis=1) / second_moment)
-    return np.asarray(spread * (center + quantile))
+    # Student's quantile allows for the error of a spread that half of the draws have estimated.
+    return np.asarray(spread * (center + special.stdtrit(count / 2, (1 + level) / 2)))
 
 
 def profile_interval(
@@ -185,6 +186,6 @@ def profile_interval(
     if empirical:
         cutoffs = np.nanquantile(roots, (1 + level) / 2, axis=1, method="weibull")
     else:
-        cutoffs = _normal_cutoffs(roots, quantile)
+        cutoffs = _normal_cutoffs(roots, level)
     # Where the draws never leave an edge, they say nothing of the cutoff.
     return profile.ends(np.where(cutoffs > 0, cutoffs, quantile))
