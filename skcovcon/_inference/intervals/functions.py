@@ -98,10 +98,7 @@ def confidence_interval(
             [np.minimum(ends[0], estimate.ravel()), np.maximum(ends[1], estimate.ravel())]
         )
 
-    doubts = fit.record.doubts()
-    if np.isnan(ends).any():
-        doubts.append("No refit reached an end of the interval, which is therefore NaN.")
-    if doubts:
+    if doubts := fit.record.doubts():
         warn(" ".join(doubts))
     lower, upper = (each.reshape(estimate.shape)[()] for each in ends)
     used = "bootstrap" if calibration == "bootstrap" else "profile"

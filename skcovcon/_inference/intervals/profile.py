@@ -26,8 +26,8 @@ _NEARBY = 0.4
 # and one farther away than the reciprocal is infinite.
 _AT_REST = 1e-6
 _MOST_STEPS = 40
-# Values within this many standard errors of each other are the same.
-_SAME_VALUE = 1e-4
+# A bracket of this many standard errors that Newton's method leaves holds a jump or an edge.
+_NARROW = 2e-3
 # A draw's estimate that is this close to the tested value is, like it, on an edge.
 _SAME_EDGE = 5e-3
 # Draws are refitted in stacks that hold about this many parameters.
@@ -51,6 +51,7 @@ class Profile:
         self.points = np.tile(top, (len(self._errors), 1))
         self.values, self._roots = self._estimates.copy(), np.zeros(len(self._errors))
         self._slopes = 1 / self._errors
+        self.cut_short = np.zeros(len(self._errors), dtype=bool)
 
     def _function(self, points: Array) -> Array:
         outputs = self._outputs(points)
@@ -64,53 +65,59 @@ class Profile:
         return values
 
     def ends(self, cutoffs: Array, tolerance: float = _CLOSE) -> Array:
-        """Return the (2, m) ends at which the signed roots equal the `cutoffs` (2 m,)."""
-        inside, outside = self._estimates.copy(), np.full(len(cutoffs), np.inf)
-        outside[self._roots > cutoffs] = self.values[self._roots > cutoffs]
-        ends, rows = np.full(len(cutoffs), np.nan), np.arange(len(cutoffs))
-        blocked = np.zeros(len(cutoffs), dtype=bool)
-        for _ in range(_MOST_STEPS):
-            guesses = self.values[rows] + (cutoffs - self._roots)[rows] / self._slopes[rows]
-            close = np.abs(cutoffs - self._roots)[rows] < np.minimum(tolerance, cutoffs[rows] / 4)
-            ends[rows[close]] = guesses[close]
-            rows, guesses = rows[~close], guesses[~close]
-            if not len(rows):
-                break
-            between = (guesses > inside[rows]) & (guesses < outside[rows])
-            guesses = np.where(between, guesses, (inside + outside)[rows] / 2)
-            before = self.values[rows]
-            found = self._move(rows, guesses, cutoffs[rows])
-            within = found & (self._roots < cutoffs)[rows]
-            inside[rows[within]] = self.values[rows[within]]
-            outside[rows[~within]] = np.where(found, self.values[rows], guesses)[~within]
-            blocked[rows[~within]] = ~found[~within]
+        """Return the (2, m) ends at which the signed roots equal the `cutoffs` (2 m,).
 
-            errors, values = self._errors[rows], self.values[rows]
-            at_rest = found & ~blocked[rows] & (np.abs(values - before) < _AT_REST * errors)
-            endless = within & (values - self._estimates[rows] > errors / _AT_REST)
-            ends[rows[at_rest]], ends[rows[endless]] = values[at_rest], np.inf
-            rows = rows[~at_rest & ~endless]
-        # A search that was still closing in has found a jump, unless it was blocked by failures.
-        narrow = (outside - inside)[rows] < _SAME_VALUE * self._errors[rows]
-        ends[rows] = np.where(narrow & ~blocked[rows], inside[rows], np.nan)
+        Newton's method is kept between the farthest value inside and the nearest outside.
+        """
+        within = self._roots < cutoffs
+        inside = np.where(within, self.values, self._estimates)
+        outside = np.where(within, np.inf, self.values)
+        ends, active = inside.copy(), np.ones(len(cutoffs), dtype=bool)
+        self.cut_short = ~active
+        blocked = ~active  # Whether `outside` is only a value that no refit reached.
+        for _ in range(_MOST_STEPS):
+            shortfall = cutoffs - self._roots
+            guesses = self.values + shortfall / self._slopes
+            close = active & (np.abs(shortfall) < np.minimum(tolerance, cutoffs / 4))
+            ends[close], active = guesses[close], active & ~close
+            if not active.any():
+                break
+            between = (guesses > inside) & (guesses < outside)
+            guesses, before = np.where(between, guesses, (inside + outside) / 2), self.values.copy()
+            moved = self._move(np.flatnonzero(active), guesses, cutoffs, inside)
+            within = moved & (self._roots < cutoffs)
+            beyond = active & ~within
+            inside[within], blocked[beyond] = self.values[within], ~moved[beyond]
+            outside[beyond] = np.where(moved, self.values, guesses)[beyond]
+
+            at_edge = moved & (np.abs(self.values - before) < _AT_REST * self._errors)
+            at_jump = active & (outside - inside < _NARROW * self._errors) & ~between
+            endless = within & (self.values - self._estimates > self._errors / _AT_REST)
+            ends[active], ends[endless] = inside[active], np.inf
+            self.cut_short |= at_jump & blocked
+            active &= ~(at_edge | at_jump | endless)
+        self.cut_short |= active
         return np.asarray(ends.reshape(2, -1) * [[-1.0], [1.0]] + 0.0)
 
-    def _move(self, rows: Array, guesses: Array, cutoffs: Array) -> Array:
-        """Refit near the guesses, and say which refits succeeded."""
+    def _move(self, rows: Array, guesses: Array, cutoffs: Array, inside: Array) -> Array:
+        """Refit some problems near their guesses, and mark those that moved.
+
+        A refit that falls back behind `inside` has been pulled past an edge, and is not kept.
+        """
         stiffness = _STIFFNESS * self._slopes[rows] ** 2
-        targets = guesses + cutoffs * self._slopes[rows] / stiffness
+        targets = guesses[rows] + (cutoffs * self._slopes)[rows] / stiffness
         penalty = Penalty(self._function, rows, targets, stiffness)
         refits = self._fit.refit(None, self.points[rows], penalty)
         values = self._evaluate(refits.points, rows)
         roots = np.sqrt(np.maximum(refits.deviances - self._least, 0))
-        found = np.isfinite(values + roots)
         # At the minimum the deviance rises as fast as the penalty falls.
-        slopes = stiffness * (targets - values) / np.maximum(roots, _SAME_VALUE)
+        slopes = stiffness * (targets - values) / np.maximum(roots, _AT_REST)
         slopes = np.where(slopes > 0, slopes, self._slopes[rows] / 4)
-        moved = rows[found]
-        self.points[moved], self.values[moved] = refits.points[found], values[found]
-        self._roots[moved], self._slopes[moved] = roots[found], slopes[found]
-        return np.asarray(found)
+        moved = np.zeros(len(guesses), dtype=bool)
+        moved[rows] = kept = np.isfinite(roots) & (values > (inside - _NARROW * self._errors)[rows])
+        self.points[moved], self.values[moved] = refits.points[kept], values[kept]
+        self._roots[moved], self._slopes[moved] = roots[kept], slopes[kept]
+        return moved
 
     def simulated_roots(self, generator: np.random.Generator, count: int) -> Array:
         """Return (2 m, count) signed roots of data drawn at the latest points; NaN if failed.
@@ -170,12 +177,27 @@ def profile_interval(
     `n_draws` at each end correct the cutoff: by their mean and spread, or if `empirical` by
     their own quantile.
     """
-    profile, quantile = Profile(fit, function, errors), special.ndtri((1 + level) / 2)
-    if not n_draws:
-        return profile.ends(np.full(2 * len(errors), quantile))
-    profile.ends(np.full(2 * len(errors), quantile), _NEARBY)
-    roots = profile.simulated_roots(generator, n_draws)
-    failed = np.isnan(roots).sum(axis=1)
+    profile = Profile(fit, function, errors)
+    cutoffs = np.full(2 * len(errors), special.ndtri((1 + level) / 2))
+    if n_draws:
+        profile.ends(cutoffs, _NEARBY)
+        simulated = _simulated_cutoffs(
+            profile.simulated_roots(generator, n_draws), level, empirical
+        )
+        # Where the draws never leave an edge, they say nothing of the cutoff.
+        cutoffs = np.where(simulated > 0, simulated, cutoffs)
+    ends = profile.ends(cutoffs)
+    if profile.cut_short.any():
+        warn(
+            "The interval may be too short: an end is only the farthest value that a refit "
+            "reached. That happens where fun is undefined nearby, as a correlation is if the "
+            "data allow a variance to be zero."
+        )
+    return ends
+
+
+def _simulated_cutoffs(roots: Array, level: float, empirical: bool) -> Array:
+    failed, n_draws = np.isnan(roots).sum(axis=1), roots.shape[1]
     if (failed == n_draws).any():
         raise ValueError("Every refit of simulated data failed. Use calibration='wald'.")
     if failed.max() > (1 - level) / 2 * n_draws:  # Fewer cannot fill the tail that matters.
@@ -184,8 +206,5 @@ def profile_interval(
             "max_iter was too small), so the interval's correction is unreliable."
         )
     if empirical:
-        cutoffs = np.nanquantile(roots, (1 + level) / 2, axis=1, method="weibull")
-    else:
-        cutoffs = _normal_cutoffs(roots, level)
-    # Where the draws never leave an edge, they say nothing of the cutoff.
-    return profile.ends(np.where(cutoffs > 0, cutoffs, quantile))
+        return np.asarray(np.nanquantile(roots, (1 + level) / 2, axis=1, method="weibull"))
+    return _normal_cutoffs(roots, level)

@@ -93,6 +93,12 @@ def test_a_correlation_of_components_stays_within_one():
     )
     assert result.upper == pytest.approx(1)
     assert result.lower == pytest.approx(model.correlations("a")["lower"].item(), abs=0.2)
+    with pytest.warns(UserWarning, match="may be too short"):  # This term may have no variance.
+        model.confidence_interval(
+            lambda c: c["a:b"][0, 1] / np.sqrt(c["a:b"][0, 0] * c["a:b"][1, 1]),
+            0.99,
+            n_resamples=38,
+        )
 
 
 def test_functions_of_coefficients():
