@@ -68,7 +68,7 @@ def confidence_interval(
     if isinstance(base, MeanFit):
         held |= base.coefficient_changes().any(axis=0)
     center = function(base.point[None])[0]
-    reach = np.zeros((2, len(center)))
+    ends = np.array([center, center])
 
     def of_covariances(points: Array) -> Array:
         return function(np.where(held, base.point, points))
@@ -79,7 +79,7 @@ def confidence_interval(
         # Outputs that are the same, as in a symmetric matrix, share their draws.
         _, first, which = np.unique((center + 1j * errors)[moving], True, True)
         distinct = moving[first]
-        ends = profile_interval(
+        found = profile_interval(
             base,
             lambda points: of_covariances(points)[:, distinct],
             errors[distinct],
@@ -88,11 +88,12 @@ def confidence_interval(
             n_draws,
             empirical=calibration == "bootstrap",
         )
-        reach[:, moving] = ends[:, which] - center[moving]
+        ends[:, moving] = found[:, which]
     if isinstance(base, MeanFit) and held.any():
         # The coefficients are independent of the covariances, so the two reaches add in squares.
-        reach = np.hypot(reach, _coefficient_reach(base, function, level)) * [[-1.0], [1.0]]
-    ends = center + reach
+        reach = _coefficient_reach(base, function, level)
+        combined = center + np.hypot(ends - center, reach) * [[-1.0], [1.0]]
+        ends = np.where(reach > 0, combined, ends)
     if fit.record.verdict.bounds:
         ends = np.array(
             [np.minimum(ends[0], estimate.ravel()), np.maximum(ends[1], estimate.ravel())]

@@ -94,6 +94,8 @@ class Profile:
             at_jump = active & (outside - inside < _NARROW * self._errors) & ~between
             endless = within & (self.values - self._estimates > self._errors / _AT_REST)
             ends[active], ends[endless] = inside[active], np.inf
+            # An edge is usually a round number, such as 1, which rounding should not overstep.
+            ends[at_edge] = [float(f"{each:.12g}") for each in self.values[at_edge]]
             self.cut_short |= at_jump & blocked
             active &= ~(at_edge | at_jump | endless)
         self.cut_short |= active

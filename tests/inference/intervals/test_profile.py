@@ -14,6 +14,8 @@ from skcovcon import (
     ProportionalCovariance,
     datasets,
 )
+from skcovcon._core.outcome import Refits
+from skcovcon._covariance.fits.constrained import CovarianceFit
 from skcovcon._inference.intervals import functions
 from tests.hypotheses import lags
 from tests.inference.intervals.test_closed_form import (
@@ -91,14 +93,21 @@ def test_a_correlation_of_components_stays_within_one():
     result = model.confidence_interval(
         lambda c: c["a"][0, 1] / np.sqrt(c["a"][0, 0] * c["a"][1, 1]), n_resamples=200
     )
-    assert result.upper == pytest.approx(1)
+    assert result.upper == 1
     assert result.lower == pytest.approx(model.correlations("a")["lower"].item(), abs=0.2)
-    with pytest.warns(UserWarning, match="may be too short"):  # This term may have no variance.
-        model.confidence_interval(
-            lambda c: c["a:b"][0, 1] / np.sqrt(c["a:b"][0, 0] * c["a:b"][1, 1]),
-            0.99,
-            n_resamples=38,
-        )
+
+
+@pytest.mark.usefixtures("uncorrected")
+def test_an_end_that_no_refit_reaches_is_reported(monkeypatch):
+    def failing(*arguments, refit=CovarianceFit.refit):
+        points, deviances = refit(*arguments)
+        return Refits(points, np.where(points[:, -1] < 1.5, deviances, np.nan))
+
+    monkeypatch.setattr(CovarianceFit, "refit", failing)
+    model = ConstrainedCovariance().fit_moments(Moments([[1.0]], 10, ddof=0))
+    with pytest.warns(UserWarning, match="may be too short"):
+        result = model.confidence_interval(lambda m, s: s[0, 0])
+    assert result.upper == pytest.approx(1.5, abs=0.01)
 
 
 def test_functions_of_coefficients():
