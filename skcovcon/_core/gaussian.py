@@ -1,6 +1,7 @@
 """The Gaussian log-likelihood of sufficient statistics, and its derivatives."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -11,6 +12,9 @@ from .stacks import Stacked, cached
 LOG_TWO_PI = float(np.log(2 * np.pi))
 # Beyond this variance inflation, products with the precision lose digits that whitening keeps.
 ILL_CONDITIONED = 1e3
+# A group's Hessian is worth a table if that is at most this many times the size of its cells,
+# and there are at most that many variables.
+_MANY_CELLS, _FEW_VARIABLES = 4, 16
 
 
 def deviance(cholesky: Cholesky, scatter: Array, weights: Array) -> Array:
@@ -313,8 +317,17 @@ class Likelihood(Stacked):
         shift = None if means is None else times(self.precision, self.sample.by_cell(means, -2))
         return self._summed(shift, self._weighted(product))
 
+    @cached
+    def _summed_hessian(self) -> "_SummedHessian | None":
+        (k, p), cells = self.sample.shape, len(self.sample.group)
+        if self._complete or p > _FEW_VARIABLES or p * p > _MANY_CELLS * cells / k:
+            return None
+        return _SummedHessian(self.sample, self.precision, self.curvature, self._weighted_residual)
+
     def hessian(self, means: Array | None, covariances: Array) -> Change:
         """Multiply a change by the observed Hessian. Only the result's symmetric part counts."""
+        if (summed := self._summed_hessian) is not None:
+            return summed.times(means, covariances)
         stretch = self.precision @ self.sample.by_cell(covariances, -3)
         product = stretch @ self.curvature
         if means is None:
@@ -322,6 +335,39 @@ class Likelihood(Stacked):
         shift = times(self.precision, self.sample.by_cell(means, -2))
         product += outer(2 * self.sample.counts[..., None] * shift, self._weighted_residual)
         return self._summed(shift + times(stretch, self._weighted_residual), product)
+
+
+class _SummedHessian(Stacked):
+    """Each group's observed Hessian as a table, after which a product involves no cell."""
+
+    def __init__(
+        self, sample: Sample, precision: Array, curvature: Array, residuals: Array
+    ) -> None:
+        (k, p), batch = sample.shape, precision.shape[:-3]
+        left, right = (each.reshape(*batch, -1, p * p) for each in (precision, curvature))
+        counts = 2 * sample.counts[..., None] + np.zeros((*batch, 1, 1))
+        extended = np.concatenate([counts * residuals, counts], axis=-1)
+        self._covariances = np.empty((*batch, k, p * p, p * p))
+        small = np.empty((*batch, k, p * p, p + 1))
+        for group, (first, last) in enumerate(pairwise(sample.group.searchsorted(range(k + 1)))):
+            own = left[..., first:last, :].mT
+            np.matmul(own, right[..., first:last, :], out=self._covariances[..., group, :, :])
+            np.matmul(own, extended[..., first:last, :], out=small[..., group, :, :])
+        self._mixed = small[..., :-1].reshape(*batch, k, p, p * p)
+        self._means = small[..., -1].reshape(*batch, k, p, p)
+
+    def times(self, means: Array | None, covariances: Array) -> Change:
+        """Multiply a change of the parameters."""
+        batch, p = self._means.shape[:-2], covariances.shape[-1]
+        flat = covariances.reshape(*covariances.shape[:-2], p * p)
+        product = (flat[..., None, None, :] @ self._covariances.reshape(*batch, p, -1, p))[
+            ..., 0, :
+        ]
+        if means is None:
+            return None, product
+        # The precision is symmetric, so either of its indices may take the change of the means.
+        product += (means[..., None, :] @ self._mixed).reshape(product.shape)
+        return times(self._means, means) + times(self._mixed, flat), product
 
 
 class _RestrictedWithGaps(Likelihood):

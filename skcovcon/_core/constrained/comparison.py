@@ -13,9 +13,10 @@ from .maximum import refit
 from .model import Model
 from .search import stack_size
 
-# A draw is refitted until it is this many standard errors from its maximum. Its likelihood
-# ratio then errs by the square of that.
-_DRAW_ERROR = 2e-3
+# A draw is refitted until it is this many standard errors from its maximum. A likelihood ratio
+# errs by half the square of that, so for it the distance grows with the root of the observed one,
+# to the second limit. The error is then 0.02% of that statistic, or 0.001.
+_FINE, _COARSE, _RELATIVE = 2e-3, 0.05, 0.02
 # If more than this share of the draws exceed the observed statistic, the few that further
 # starts could lower would change no conclusion. Otherwise the nearest get them, up to that share.
 _FEW_EXCEED, _MOST_RECHECKED = 0.15, 0.03
@@ -55,7 +56,10 @@ class Comparison(NamedTuple):
         """
         stopping, moments = self.stopping.for_draws(), stack.moments
         fewest = moments.by_group(moments.counts, -1).min()
-        stopping = stopping._replace(tol=max(stopping.tol, _DRAW_ERROR / np.sqrt(fewest)))
+        distance = _FINE
+        if self.statistic == "lr":
+            distance = min(max(_RELATIVE * math.sqrt(max(observed, 0.0)), _FINE), _COARSE)
+        stopping = stopping._replace(tol=max(stopping.tol, distance / math.sqrt(fewest)))
         null = refit(self.null, stack, np.tile(start, (count, 1)), stopping)
         statistics = self._of(stack, null, None, stopping)
         if self.alternative.covariance.multimodal and self.statistic != "score":
@@ -65,7 +69,7 @@ class Comparison(NamedTuple):
             above = above[np.argsort(statistics[above])[: math.ceil(_MOST_RECHECKED * count)]]
             some = stack.take(above)
             better = refit(self.null, some, null.points[above], stopping, thorough=True)
-            if (better.deviances < null.deviances[above] - _DRAW_ERROR).any():
+            if (better.deviances < null.deviances[above] - distance**2).any():
                 statistics[above] = self._of(some, better, None, stopping)
         return statistics
 
