@@ -9,6 +9,7 @@ from ._covariance.multigroup import MultiGroupCovariance
 from ._covariance.ordered import OrderedCovariance
 from ._covariance.proportional import ProportionalCovariance
 from ._covariance.shrinkage import StructuredShrinkage
+from ._hierarchy import flury_hierarchy
 from ._inference.result import TestResult
 from ._inference.summary import Summary
 from ._input.designs.pedigree import Pedigree
@@ -36,6 +37,7 @@ __all__ = [
     "compare",
     "constraints",
     "datasets",
+    "flury_hierarchy",
     "lowner_isotonic",
     "plot",
 ]

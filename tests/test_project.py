@@ -29,7 +29,7 @@ LAYERS = [
     {"_inference", "datasets"},
     {"_base"},
     {"_covariance", "_compare"},
-    {"_regression"},
+    {"_regression", "_hierarchy"},
     {"plot"},
     {"__init__"},
 ]

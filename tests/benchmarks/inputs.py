@@ -48,6 +48,12 @@ def stationary(p=30, n=500):
     return _table(_Source().with_covariance(n, linalg.toeplitz(0.7 ** np.arange(p))))
 
 
+def factors(p=200, k=5, n=1000):
+    source = _Source()
+    noise = source.normal(n, p) * source.rng.uniform(0.5, 2, p)
+    return _table(source.normal(n, k) @ source.normal(k, p) + noise)
+
+
 def proportional(p=10, k=4, n=200):
     group = np.arange(k * n) // n
     return _table(np.sqrt(group + 1)[:, None] * _Source().effects(k * n, p), group=group)

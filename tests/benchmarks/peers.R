@@ -79,6 +79,22 @@ fits <- list(
       normal_log_likelihood(ggm::fitCovGraph(edges, sample, n)$Shat, sample)
     })
   },
+  precision = function() {
+    edges <- as.matrix(read.csv(file.path(arguments[2], "edges.csv")))
+    dimnames(edges) <- list(y, y)
+    list("ggm", function() {
+      sample <- cov(rows) * (n - 1) / n
+      normal_log_likelihood(ggm::fitConGraph(edges, sample, n)$Shat, sample)
+    })
+  },
+  factors = function() {
+    list("stats", function() {
+      sample <- cov(rows) * (n - 1) / n
+      fit <- factanal(factors = 5, covmat = sample, rotation = "none")
+      scales <- tcrossprod(sqrt(diag(sample)))
+      normal_log_likelihood((tcrossprod(fit$loadings) + diag(fit$uniquenesses)) * scales, sample)
+    })
+  },
   toeplitz = function() structural(sprintf("%s ~~ lag%d*%s", y[i], j - i, y[j]), ceq.simple = TRUE),
   ar1 = function() {
     long <- stacked()

@@ -11,8 +11,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from scipy import linalg
+from sklearn.decomposition import FactorAnalysis
 
 import skcovcon
+from skcovcon.constraints import Factor, PrecisionZeros
 from tests import public_data
 from tests.benchmarks import calls, inputs
 from tests.benchmarks.timing import best_time
@@ -53,6 +55,23 @@ def zeros(p):
     return partial(calls.zeros, ~edges & ~np.eye(p, dtype=bool), rows), lambda: in_r(
         "zeros", rows, edges
     )
+
+
+def precision_zeros(p):
+    rows, edges = inputs.graph(p)
+    model = skcovcon.ConstrainedCovariance(PrecisionZeros(~edges & ~np.eye(p, dtype=bool)))
+    return lambda: model.fit(rows), lambda: in_r("precision", rows, edges)
+
+
+def factors(peer):
+    rows, model = inputs.factors(), skcovcon.ConstrainedCovariance(Factor(5))
+
+    def in_python():
+        # With its default tolerance it stops short of the maximum.
+        seconds, fit = best_time(lambda: FactorAnalysis(5, tol=1e-5).fit(rows))
+        return seconds, len(rows) * fit.score(rows), metadata.version("scikit-learn")
+
+    return lambda: model.fit(rows), in_python if peer == "python" else lambda: in_r("factors", rows)
 
 
 def stationary(pattern):
@@ -167,6 +186,9 @@ RELEASED_CASES = [
 ]
 CASES = [
     *RELEASED_CASES,
+    ("precision zeros, p = 200", "ggm", 8, lambda: precision_zeros(200)),
+    ("5 factors, p = 200", "factanal", 1, lambda: factors("R")),
+    ("5 factors, p = 200", "scikit-learn", 1, lambda: factors("python")),
     ("fev_data, unstructured, 4 visits", "nlme", 25, lambda: trial("fev_data", "FEV1", ["RACE"])),
     (
         "bcva_data, unstructured, 10 visits",

@@ -14,6 +14,7 @@ from skcovcon import (
     MultiGroupCovariance,
     StructuredDiscriminantAnalysis,
     StructuredShrinkage,
+    flury_hierarchy,
 )
 from skcovcon._base import fit_of
 from skcovcon.constraints import CommonPrincipalComponents, Factor
@@ -154,3 +155,21 @@ def test_each_rung_of_the_hierarchy_is_nested_in_the_next():
 def test_bad_arguments_are_named(constraint, message):
     with pytest.raises(ValueError, match=message):
         MultiGroupCovariance(constraint).fit(*load_iris(return_X_y=True))
+
+
+def test_the_hierarchy_adds_up_to_boxs_statistic():
+    X, y = load_iris(return_X_y=True, as_frame=True)
+    table = flury_hierarchy(X, y, n_resamples=9)
+    scatter = [49 * X[y == each].cov().to_numpy() for each in range(3)]
+    box = 147 * np.linalg.slogdet(sum(scatter) / 147)[1]
+    box -= 49 * np.linalg.slogdet(np.array(scatter) / 49)[1].sum()
+    assert table["statistic"].sum() == pytest.approx(box)
+    assert table["statistic"]["common components":].sum() == pytest.approx(63.91, abs=0.005)
+    assert list(table["df"][:-1]) == [2, 6, 2, 4, 6] == list(np.diff(table["n_parameters"]))
+    groups = {each: Moments(scatter[each] / 49, 50) for each in range(3)}
+    summarized = flury_hierarchy(groups, n_resamples=9)
+    assert_allclose(summarized[["aic", "statistic"]], table[["aic", "statistic"]], rtol=1e-7)
+    with pytest.raises(ValueError, match="cannot use Moments"):
+        flury_hierarchy(groups, calibration="robust")
+    with pytest.raises(ValueError, match="two groups and two variables"):
+        flury_hierarchy(X.iloc[:, :1], y)

@@ -61,30 +61,35 @@ class Comparison(NamedTuple):
             distance = min(max(_RELATIVE * math.sqrt(max(observed, 0.0)), _FINE), _COARSE)
         stopping = stopping._replace(tol=max(stopping.tol, distance / math.sqrt(fewest)))
         null = refit(self.null, stack, np.tile(start, (count, 1)), stopping)
-        statistics = self._of(stack, null, None, stopping)
+        larger = None
         if self.alternative.covariance.multimodal and self.statistic != "score":
-            self._raise(stack, null, statistics, observed, stopping)
+            larger = self._highest_alternative(stack, null, start, observed, stopping)
+        statistics = self._of(stack, null, larger, stopping)
         above = np.flatnonzero(statistics >= observed)
         if 0 < len(above) <= math.ceil(_FEW_EXCEED * count):
             above = above[np.argsort(statistics[above])[: math.ceil(_MOST_RECHECKED * count)]]
             some = stack.take(above)
             better = refit(self.null, some, null.points[above], stopping, thorough=True)
             if (better.deviances < null.deviances[above] - distance**2).any():
-                statistics[above] = self._of(some, better, None, stopping)
+                statistics[above] = self._of(some, better, larger and larger.take(above), stopping)
         return statistics
 
-    def _raise(
-        self, stack: Data, null: Refits, statistics: Array, observed: float, stopping: Stopping
-    ) -> None:
-        """Seek the alternative's other maxima, for the draws that they could lift to `observed`."""
-        doubtful = statistics < observed
+    def _highest_alternative(
+        self, stack: Data, null: Refits, start: Array, observed: float, stopping: Stopping
+    ) -> Refits:
+        """Refit it, with further starts for the draws that those could lift to `observed`."""
+        starts = np.where(np.isnan(null.deviances)[:, None], start, null.points)
+        larger = refit(self.alternative, stack, starts, stopping)
+        doubtful = ~np.isnan(larger.deviances)
         if self.statistic == "lr":  # No model fits better than the unrestricted one.
-            highest = refit(self.free, stack, null.points, stopping)
+            highest = refit(self.free, stack, starts, stopping)
+            doubtful &= null.deviances - larger.deviances < observed
             doubtful &= ~(null.deviances - highest.deviances < observed)
         if doubtful.any():
-            some, own = stack.take(doubtful), null.take(doubtful)
-            larger = refit(self.alternative, some, own.points, stopping, thorough=True)
-            statistics[doubtful] = self._of(some, own, larger, stopping)
+            points = larger.points[doubtful]
+            better = refit(self.alternative, stack.take(doubtful), points, stopping, thorough=True)
+            larger.points[doubtful], larger.deviances[doubtful] = better
+        return larger
 
     def _of(self, data: Data, null: Refits, larger: Refits | None, stopping: Stopping) -> Array:
         fitted = ~np.isnan(null.deviances)

@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from ...linalg import Array, diagonal, generic, outer, sum_by_label, symmetrize
+from ...linalg import Array, Cholesky, diagonal, generic, outer, sum_by_label, symmetrize
 from ..structures import FIXED, Curved, Ties, look_up
 
 # Each basis offers this many choices of the shared axes as starts.
@@ -33,6 +33,7 @@ class CommonAxes(Curved):
         positions, apart = np.arange(k * p * p).reshape(shape), np.arange(p) < n_common
         zero = (apart[:, None] | apart) & ~np.eye(p, dtype=bool)
         self._inner = Ties(np.where(zero, FIXED, np.minimum(positions, positions.mT)))
+        self._first = np.flatnonzero(np.triu(~zero))
         self.size, self.n_entries = self._n_angles + self._inner.size, k * p * p
 
     def _unpack(self, parameters: Array) -> tuple[Array, Array]:
@@ -75,6 +76,30 @@ class CommonAxes(Curved):
             sum_by_label(labels, stretch, self._inner.size),
         )
         return np.concatenate(parts, axis=-1)
+
+    def information(self, parameters: Array, cholesky: Cholesky, weights: Array) -> Array:
+        """Work in the frame of the axes, where a parameter of C moves only its own entries."""
+        (resolvent, axes, inner), (k, p, _) = self._parts(parameters), self._shape
+        precision, count, n = axes.mT @ cholesky.precision @ axes, len(parameters), self._n_angles
+        # An angle changes C by ``turn @ C`` plus its transpose.
+        turns = 2 * outer(resolvent[:, 0, self._rows], resolvent[:, 0, self._columns])
+        half = (turns - turns.mT).reshape(count, 1, n * p, p) @ inner
+        changes = half.reshape(count, k, n, p, p)
+        changes = (changes + changes.mT).reshape(half.shape)
+        weighted = (changes @ precision).reshape(count, k, n, p, p).mT.reshape(half.shape)
+        weighted = (weighted @ (2 * weights[:, None, None] * precision)).reshape(count, k, n, -1)
+        i, j = np.divmod(self._first, p)
+        halves = np.where(i == j, 0.5, 1.0)
+        information = np.zeros((count, self.size, self.size))
+        information[:, :n, :n] = (changes.reshape(weighted.shape) @ weighted.mT).sum(axis=1) / 2
+        for group, rows in enumerate(precision.swapaxes(0, 1)):
+            own = slice(n + group * len(i), n + (group + 1) * len(i))
+            cross = weighted[:, group][..., i * p + j] * halves
+            information[:, :n, own], information[:, own, :n] = cross, cross.mT
+            first, second = rows[:, i], rows[:, j]
+            products = first[..., i] * second[..., j] + first[..., j] * second[..., i]
+            information[:, own, own] = products * outer(2 * weights[group] * halves, halves)
+        return information
 
     def _with_axes(self, covariances: Array, common: Array) -> Array:
         """Return the parameters with these shared axes (..., p, n_common), up to their signs."""
