@@ -14,6 +14,7 @@ from .restriction import Restriction
 from .search import ComponentMaximum, Search
 from .starts import (
     extremes,
+    first_start,
     has_few_uneven_levels,
     moment_estimates,
     residual_scale,
@@ -60,7 +61,7 @@ def fit_components(
     objective = Objective(data, restricted, residual_scale(data, first))
     search = Search(objective, stack, stopping, restriction)
     starts, curved = (
-        whole_starts(objective, first[None]),
+        first_start(objective, first),
         bool(restriction and not restriction.linear),
     )
     if thorough := curved or (table is None and has_few_uneven_levels(data)):

@@ -4,7 +4,10 @@ import numpy as np
 
 from ..linalg import RANK_TOLERANCE, Array, from_spectrum, generalized_inverse, is_singular, outer
 from ..outcome import NoMaximumError
+from ..reduction import level_sums
 from .likelihood.data import MixedData, expected_squares, kronecker, residuals
+from .likelihood.parts import to_blocks
+from .likelihood.unbalanced import Unbalanced
 from .objective import Objective
 
 # With fewer degrees of freedom than this for a term, a second maximum is a real risk.
@@ -78,6 +81,47 @@ def whole_starts(objective: Objective, covariances: Array) -> Array:
         components = slopes * outer(used)
         components[..., :p, :p] = covariances
     return objective.inside(components)[:, None]
+
+
+def first_start(objective: Objective, covariances: Array) -> Array:
+    """Return the main start (1, 1, terms, d, d), from the `moment_estimates`.
+
+    A lone term with slopes has better ones: the scatter about each level's own regression gives
+    the residual, and the products of the levels' totals ``Z' y`` then give the component.
+    """
+    data, (n_terms, order, _) = objective.data, objective.entries.shape
+    if not (
+        isinstance(data, Unbalanced) and n_terms == 2 and data.complete and not data.related.any()
+    ):
+        return whole_starts(objective, covariances[None])
+    records, p = data.records, data.n_responses
+    (covariates,), (dof,) = records.covariates, records.within_dof
+    within = records.within[0, :, -p:]
+    if covariates is None or dof < data.n_rows / 2 or is_singular(within.T @ within):
+        return whole_starts(objective, covariances[None])
+    q, residual = covariates.shape[1], within.T @ within / dof
+    products = outer(covariates, np.hstack([covariates, records.means[:, -p:]])).reshape(
+        len(covariates), -1
+    )
+    sums = level_sums(records.codes[:, 0], products, records.counts, data.layout.n_levels[0])
+    sizes, totals = np.split(sums.reshape(len(sums), q, q + p), [q], axis=-1)
+    # Levels count equally, whatever their size.
+    weights = 1 / np.trace(sizes, axis1=1, axis2=2)
+    sizes, totals = (
+        sizes * weights[:, None, None],
+        totals.reshape(len(sums), order) * weights[:, None],
+    )
+    excess = totals.T @ totals - kronecker(np.tensordot(weights, sizes, 1), residual)
+    gains = (sizes.reshape(len(sums), -1).T @ sizes.reshape(len(sums), -1)).reshape((q,) * 4)
+    blocks = np.linalg.lstsq(
+        gains.swapaxes(1, 2).reshape(q * q, -1), to_blocks(excess, p).reshape(q * q, -1)
+    )[0]
+    start = np.zeros(objective.entries.shape)
+    start[0], start[1, :p, :p] = (
+        blocks.reshape(q, q, p, p).swapaxes(1, 2).reshape(order, order),
+        residual,
+    )
+    return objective.inside(start[None, None])
 
 
 def has_few_uneven_levels(data: MixedData) -> bool:

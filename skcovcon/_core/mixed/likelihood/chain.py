@@ -177,9 +177,7 @@ class Chain:
                 [_level_blocks(*each, order) for each in pieces], axis=1
             )
             at = part.positions[depth]
-            blocks.append(
-                damped if np.array_equal(at, range(order)) else damped[..., at[:, None], at]
-            )
+            blocks.append(damped if part.in_place[depth] else damped[..., at[:, None], at])
             if regression is None:
                 regression, variance = gained_links, gain
             elif depth or gaps:

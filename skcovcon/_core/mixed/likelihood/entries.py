@@ -27,6 +27,8 @@ class Entries:
         self.terms, self.rows, self.columns = np.nonzero(
             self.used[:, :, None] & np.tri(size, dtype=bool)
         )
+        padding = np.eye(size, dtype=bool) & ~self.used[:, None]
+        self._padding = padding if padding.any() else None
         self.size = len(self.terms)
         self.multiplicity: Array = np.where(self.rows == self.columns, 1.0, 2.0)
 
@@ -60,11 +62,9 @@ class Entries:
         """Return each component's eigenvalues, descending and the padding last, and vectors."""
         if self.shape[-1] == 1:
             return components[..., 0], np.ones_like(components)
-        if not self.used.all():
+        if self._padding is not None:
             below = -1.0 - 2 * np.abs(components).sum(axis=(-2, -1), keepdims=True)
-            components = np.where(
-                np.eye(self.shape[-1], dtype=bool) & ~self.used[:, None], below, components
-            )
+            components = np.where(self._padding, below, components)
         values, vectors = np.linalg.eigh(components)
         return values[..., ::-1] * self.used, vectors[..., ::-1]
 
@@ -88,6 +88,8 @@ def invert(matrices: Array, signs: Array | None = None) -> tuple[Array, Array]:
         sizes = matrices[..., 0, 0] if signs is None else matrices[..., 0, 0] * signs[..., 0]
         if sizes.min() > 0:
             return 1 / matrices, np.log(sizes)
+    elif signs is None and order == 2 and (inverses := _invert_pairs(matrices)) is not None:
+        return inverses
     elif signs is None and (order > _SWEPT_ORDER or matrices.size < _SWEPT_COUNT * order**2):
         try:
             lower = np.linalg.cholesky(matrices)
@@ -96,6 +98,21 @@ def invert(matrices: Array, signs: Array | None = None) -> tuple[Array, Array]:
         whitener = invert_lower(lower)
         return whitener.mT @ whitener, 2 * np.log(diagonal(lower)).sum(axis=-1)
     return _sweep(matrices, signs)
+
+
+def _invert_pairs(matrices: Array) -> tuple[Array, Array] | None:
+    """Invert matrices of order two, as an intercept and a slope have, if all are definite."""
+    first, shared = matrices[..., 0, 0], matrices[..., 0, 1]
+    determinants = first * matrices[..., 1, 1] - shared * shared
+    if not np.minimum(first, determinants).min() > 0:
+        return None
+    inverses = np.empty(matrices.shape)
+    inverses[..., 0, 0], inverses[..., 1, 1] = (
+        matrices[..., 1, 1] / determinants,
+        first / determinants,
+    )
+    inverses[..., 0, 1] = inverses[..., 1, 0] = -shared / determinants
+    return inverses, np.log(determinants)
 
 
 def _sweep(matrices: Array, signs: Array | None) -> tuple[Array, Array]:

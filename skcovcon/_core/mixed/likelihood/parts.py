@@ -134,6 +134,7 @@ class Part:
         self.positions = [
             (each[:, None] * self.p + np.arange(self.p)).ravel() for each in self.positions
         ]
+        self.in_place = [np.array_equal(each, range(self.order)) for each in self.positions]
         if chain and q == weights[0].shape[1]:
             self.finest_effects, self.finest = self.effects[chain[0]], self.transposes[chain[0]]
         else:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...linalg import RANK_TOLERANCE, Array, diagonal, triangular_root
-from ...reduction import Cells, combine_codes, level_sums
+from ...reduction import Cells, combine_codes
 from .data import side_by_side, split_columns, split_roots, stacked_root
 
 # Compressing costs a few evaluations, so it must at least halve the cells.
@@ -144,38 +144,35 @@ class Records(NamedTuple):
 
         What the covariates leave joins the scatter within. The likelihood is the same.
         """
-        groups, examples = combine_codes(np.column_stack([self.codes, self.pattern]))
-        n_cells, ones = len(groups), np.ones((len(groups), 1))
+        keys = self.codes if self.complete else np.column_stack([self.pattern, self.codes])
+        groups, examples = combine_codes(keys)
+        n_cells, stack = len(groups), self.means.shape[:-2]
         covariates, positions = shared_columns(
-            [ones if each is None else each for each in self.covariates], n_cells
+            [np.ones((n_cells, 1)) if each is None else each for each in self.covariates], n_cells
         )
-        q, stack = covariates.shape[1], self.means.shape[:-2]
-        if n_cells < _WORTH_COMPRESSING * q * len(examples):
+        if n_cells < _WORTH_COMPRESSING * covariates.shape[1] * len(examples):
             return self
         means, within = (
             side_by_side(each, n_fixed) if stack else each for each in (self.means, self.within)
         )
-        rest = np.hstack([covariates, means]) * np.sqrt(self.counts)[:, None]
-        floors = RANK_TOLERANCE**2 * level_sums(groups, rest[:, :q] ** 2, ones[:, 0], len(examples))
-        rotated = np.zeros((len(examples), q, rest.shape[1]))
-        for column in range(q):  # Gram-Schmidt, in all the groups at once.
-            sums = level_sums(groups, rest, rest[:, column], len(examples))
-            live = sums[:, column] > floors[:, column]
-            squares = np.where(live, sums[:, column], np.inf)[:, None]
-            rotated[:, column] = sums / np.sqrt(squares)
-            rest -= rest[:, [column]] * (sums / squares)[groups]
-        group, slot = np.nonzero(diagonal(rotated[..., :q]))
-        counts = (
-            np.bincount(groups, self.counts)
-            / np.maximum(np.bincount(group, minlength=len(examples)), 1)
-        )[group]
-        if np.bincount(group, minlength=len(examples)).min() == 0:  # Covariates that are all zero.
+        order, q = np.argsort(groups, kind="stable"), covariates.shape[1]
+        columns = np.vstack([covariates.T, means.T]).take(order, axis=1) * np.sqrt(
+            self.counts[order]
+        )
+        rotated = _orthogonalize(columns, q, np.bincount(groups))
+        live = diagonal(rotated[..., :q]) > 0
+        if not live.any(axis=1).all():  # Rows whose covariates are all zero would be lost.
             return self
-        rows = rotated[group, slot] / np.sqrt(counts)[:, None]
+        group = np.nonzero(live)[0]
+        counts = (np.bincount(groups, self.counts) / live.sum(axis=1))[group]
+        rows = rotated[live] / np.sqrt(counts)[:, None]
+        rests = np.split(
+            columns[q:], np.cumsum(np.bincount(self.pattern, minlength=len(within)))[:-1], axis=1
+        )
         roots = np.array(
             [
-                triangular_root(np.vstack([root, rest[self.pattern == at, q:]]))
-                for at, root in enumerate(within)
+                triangular_root(np.hstack([root.T, rest]).T)
+                for root, rest in zip(within, rests, strict=True)
             ]
         )
         return self._replace(
@@ -199,6 +196,22 @@ class Records(NamedTuple):
         return self._replace(
             codes=self.codes[:, terms], covariates=tuple(covariates), relationships=relationships
         )
+
+
+def _orthogonalize(columns: Array, q: int, sizes: Array) -> Array:
+    """Run Gram-Schmidt on the first `q` of (columns, cells), in each run of cells of these sizes.
+
+    Return the (runs, q, columns) projections; what they leave stays in the other columns.
+    """
+    starts = np.cumsum(sizes) - sizes
+    floors = RANK_TOLERANCE**2 * np.add.reduceat(columns[:q] ** 2, starts, axis=1)
+    projections = np.zeros((len(sizes), q, len(columns)))
+    for at in range(q):
+        sums = np.add.reduceat(columns[at:] * columns[at], starts, axis=1)
+        squares = np.where(sums[0] > floors[at], sums[0], np.inf)
+        projections[:, at, at:] = (sums / np.sqrt(squares)).T
+        columns[at + 1 :] -= np.repeat(sums[1:] / squares, sizes, axis=1) * columns[at]
+    return projections
 
 
 def pivoted_factor(matrix: Array) -> Array:

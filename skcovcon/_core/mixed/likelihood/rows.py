@@ -132,6 +132,8 @@ def multiply(matrix: Any, values: Any) -> Any:
 
 def entry_changes(entries: Entries, basis: Array) -> list[Array]:
     """Return each component's derivatives (n, order, order * its entries), taken in `basis`."""
+    if basis.shape[-1] == 1:
+        return [np.ones((len(basis), 1, 1))] * entries.size
     first = basis.mT[:, entries.terms, entries.rows].mT
     second = basis.mT[:, entries.terms, entries.columns].mT * (entries.multiplicity / 2)
     changes = first[:, :, None] * second[:, None] + second[:, :, None] * first[:, None]

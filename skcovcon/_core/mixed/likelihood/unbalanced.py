@@ -335,6 +335,8 @@ class Unbalanced:
             return self.evaluate(components, restricted)._replace(information=information)
         stack = components.shape[:-3] or self.stack
         n, shape = math.prod(stack), self.entries.shape
+        if stack == (1,) == components.shape[:-3]:
+            return self.solver.evaluate(self.responses, components, restricted, basis)
         components = np.broadcast_to(components, (*stack, *shape)).reshape(n, *shape)
         basis = None if basis is None else basis.reshape(n, *shape)
         size = int(max(_STACK_VALUES / self.solver.footprint, 1))
