@@ -133,3 +133,21 @@ def test_a_stack_of_clusters_falls_back_to_the_cone_only_where_it_must(rng, meth
     for at, each in enumerate(stack):
         alone, is_bounded = fit_exchangeable(each, method, stopping, components)
         assert (together.deviance[at], bounded[at]) == (pytest.approx(alone.deviance), is_bounded)
+
+
+def test_nested_slopes_a_thousand_times_the_residual_spread():
+    """Many levels have a single row, so their weight is singular."""
+    dense = make_design("nested_slopes", p=1, n=40)
+    components = np.array([100 * np.eye(2), 1e6 * np.eye(2), np.diag([1.0, 0.0])])
+    y = np.linalg.cholesky(dense.covariance(components)) @ np.random.default_rng(0).standard_normal(
+        40
+    )
+    dense = type(dense)(dense.predictors, y[:, None], dense.terms)
+    best = fit_components(arrange(dense.records(), 3), True, Stopping(1e-9, 100))
+    assert best.verdict.converged
+    assert best.deviance == pytest.approx(dense.deviance(best.components, True), abs=1e-6)
+    assert_allclose(
+        np.einsum("tab,tab->t", dense.gradient(best.components, True), best.components),
+        0,
+        atol=1e-4,
+    )

@@ -13,13 +13,11 @@ from .objective import Objective
 from .restriction import Restriction
 from .search import ComponentMaximum, Search
 from .starts import (
-    extremes,
+    extreme_starts,
     first_start,
     has_few_uneven_levels,
-    moment_estimates,
     residual_scale,
     slopes_conflict,
-    whole_starts,
 )
 
 # Past a saddle, a start lies this share of the way to the maximum, on the other side.
@@ -57,15 +55,11 @@ def fit_components(
         search.climb(search.everything, starts.reshape(1, -1, *data.entries.shape))
         return search.best()
 
-    first = moment_estimates(data, data.least_squares())
-    objective = Objective(data, restricted, residual_scale(data, first))
+    objective, starts = first_start(data, restricted)
     search = Search(objective, stack, stopping, restriction)
-    starts, curved = (
-        first_start(objective, first),
-        bool(restriction and not restriction.linear),
-    )
+    curved = restriction is not None and not restriction.linear
     if thorough := curved or (table is None and has_few_uneven_levels(data)):
-        starts = np.vstack([starts, whole_starts(objective, extremes(first))])
+        starts = np.vstack([starts, extreme_starts(objective, starts)])
     # Symmetric gaps make a saddle between two equal maxima, which only the check reveals.
     search.climb(
         search.everything, starts, nudged=not thorough and bool(data.complete or data.related.any())
@@ -75,7 +69,7 @@ def fit_components(
         mirrored = starts[:1] - _MIRRORED * (objective.whiten(best.components) - starts[:1])
         search.climb(search.everything, objective.inside(mirrored))
     elif not thorough and table is None and data.n_fixed > 1 and slopes_conflict(data, best.coef):
-        search.climb(search.everything, whole_starts(objective, extremes(first)))
+        search.climb(search.everything, extreme_starts(objective, starts))
     else:
         return best
     return search.best()

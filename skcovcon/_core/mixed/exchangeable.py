@@ -19,7 +19,7 @@ from .likelihood.data import MixedData, expected_squares, residuals
 from .likelihood.strata import Strata
 from .objective import Objective
 from .search import ComponentMaximum, Search
-from .starts import FEW_LEVELS, moment_estimates, residual_scale, slopes_conflict
+from .starts import FEW_LEVELS, first_start, moment_estimates, residual_scale, slopes_conflict
 
 # Steps this short do not leap over a shallow maximum on the way to a collapse.
 _SHORT_STEP = 0.2
@@ -60,7 +60,7 @@ def fit_exchangeable(
     table = None if penalty or stack != data.stack else exact_table(data, restricted)
     if isinstance(data, Strata) and table is not None and table.solvable:
         return ExchangeableMaximum(fit_table(data, table, restricted, False, stopping), bounded)
-    first = moment_estimates(data, data.least_squares()) if start is None else start
+    first = _first_start(data, restricted) if start is None else start
     objective = Objective(
         data, restricted, residual_scale(data, first), False, _is_collapsible(data), penalty
     )
@@ -86,6 +86,13 @@ def fit_exchangeable(
     for field, replacement in zip(fit[:-1], semidefinite[:-1], strict=True):
         field[bounded] = replacement[bounded[lacking]]
     return ExchangeableMaximum(fit, bounded)
+
+
+def _first_start(data: MixedData, restricted: bool) -> Array:
+    if data.complete:
+        return moment_estimates(data, data.least_squares())
+    objective, start = first_start(data, restricted)
+    return objective.color(start[0, 0])
 
 
 def _is_collapsible(data: MixedData) -> bool:

@@ -11,12 +11,10 @@ from ..linalg import (
     Array,
     correlation,
     diagonal_matrix,
-    from_spectrum,
     generalized_inverse,
     generic,
     is_negligible,
     is_positive_definite,
-    lower_factors,
     symmetrize,
 )
 from ..multistart import choose, highest
@@ -198,8 +196,6 @@ def _scored(objective: Objective, start: Array, stopping: Stopping) -> tuple[Arr
             return best, step
         stopping.log(step, gap)
         best, start = start, start - entries.symmetric(change)
-        if gap > 2 * _NEAR and guarded.any():  # Scoring would overshoot, or creep.
-            start = _rescaled(best + padding, at.traces + padding, at.squares)
         if guarded.any() and not is_positive_definite((start + padding)[:, guarded]):
             return best, step
         rate = gap / previous
@@ -207,14 +203,6 @@ def _scored(objective: Objective, start: Array, stopping: Stopping) -> tuple[Arr
             return start, step + 1
         deviance, previous = at.deviance[0], gap
     return best, max(min(stopping.max_iter - 1, _FAR_STEPS), 0)
-
-
-def _rescaled(components: Array, traces: Array, squares: Array) -> Array:
-    """Multiply each component by its squares over its traces, which keeps it in the cone."""
-    factors = lower_factors(components)[0]
-    values, vectors = np.linalg.eigh(factors.mT @ traces @ factors)
-    maps = factors @ from_spectrum(values**-0.5, vectors) @ factors.mT
-    return symmetrize(maps @ squares @ maps)
 
 
 class _Climbs(NamedTuple):

@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from ..linalg import RANK_TOLERANCE, Array, from_spectrum, generalized_inverse, is_singular, outer
+from ..linalg import (
+    RANK_TOLERANCE,
+    Array,
+    diagonal,
+    diagonal_matrix,
+    from_spectrum,
+    generalized_inverse,
+    is_singular,
+    lower_factors,
+    outer,
+    symmetrize,
+)
 from ..outcome import NoMaximumError
 from ..reduction import level_sums
 from .likelihood.data import MixedData, expected_squares, kronecker, residuals
@@ -21,6 +32,11 @@ _UNEVEN, _FEW_ROWS = 5.0, 1000
 _EXTREMES = (3.0, 0.0)
 # A slope starts with this share of the residual variance.
 _SLOPE_SHARE = 0.25
+# A start is rescaled until its residual keeps over half its size, which takes a step for each
+# factor of about ten; each step keeps a trace of the last, to stay definite.
+_SETTLED, _SETTLING_STEPS, _KEPT_SHARE = 0.5, 12, 1e-3
+# A residual below this in the objective's units calls for new ones.
+_OTHER_UNITS = 0.03
 # Slopes of its own must raise a stratum's explained scatter by this share of what they leave.
 _CONFLICT = 0.25
 
@@ -62,66 +78,100 @@ def residual_scale(data: MixedData, components: Array) -> Array:
     return np.asarray(blocks[-1])
 
 
-def extremes(covariances: Array) -> Array:
-    """Return starts (2, terms, p, p) in which the random terms are very large, and very small."""
-    values, vectors = np.linalg.eigh(covariances)
-    shares = np.ones((len(_EXTREMES), len(covariances)))
-    shares[:, :-1] = np.array(_EXTREMES)[:, None]
-    return np.asarray(
-        shares[..., None, None] * from_spectrum(np.maximum(values, 0), vectors).sum(axis=0)
-    )
+def first_start(data: MixedData, restricted: bool) -> tuple[Objective, Array]:
+    """Return an objective in suitable units, and its main start (1, 1, terms, d, d)."""
+    covariances = moment_estimates(data, data.least_squares())
+    objective = Objective(data, restricted, residual_scale(data, covariances))
+    start = _with_slopes(objective, objective.whiten_responses(covariances[None]))
+    if isinstance(data, Unbalanced) and not data.plain:  # The table is then only a rough guide.
+        moments = _slope_moments(objective)
+        start = _settled(objective, objective.inside(start)) if moments is None else moments
+        if diagonal(start[0, -1])[: data.n_responses].min() < _OTHER_UNITS:
+            components = objective.color(start)
+            objective = Objective(data, restricted, residual_scale(data, components))
+            start = objective.whiten(components)
+    return objective, objective.inside(start)[:, None]
 
 
-def whole_starts(objective: Objective, covariances: Array) -> Array:
-    """Make whitened starts of covariances (starts, terms, p, p) of each term's first effect."""
+def extreme_starts(objective: Objective, start: Array) -> Array:
+    """Return starts (2, 1, terms, d, d) whose random terms are very large, and very small."""
+    p = objective.data.n_responses
+    shares = np.ones((len(_EXTREMES), start.shape[-3], 1, 1))
+    shares[:, :-1, 0, 0] = np.array(_EXTREMES)[:, None]
+    return objective.inside(_with_slopes(objective, shares * start[0, 0, :, :p, :p].sum(axis=0)))[
+        :, None
+    ]
+
+
+def _with_slopes(objective: Objective, covariances: Array) -> Array:
+    """Extend whitened covariances (starts, terms, p, p) of each term's first effect to all."""
     p, used = covariances.shape[-1], objective.entries.used
-    components = covariances = objective.whiten_responses(covariances)
-    if used.shape[1] > p:
-        slopes = kronecker(np.eye(used.shape[1] // p), _SLOPE_SHARE * covariances[:, -1:])
-        components = slopes * outer(used)
-        components[..., :p, :p] = covariances
-    return objective.inside(components)[:, None]
+    if used.shape[1] == p:
+        return covariances
+    components = kronecker(np.eye(used.shape[1] // p), _SLOPE_SHARE * covariances[:, -1:]) * outer(
+        used
+    )
+    components[..., :p, :p] = covariances
+    return np.asarray(components)
 
 
-def first_start(objective: Objective, covariances: Array) -> Array:
-    """Return the main start (1, 1, terms, d, d), from the `moment_estimates`.
+def _settled(objective: Objective, components: Array) -> Array:
+    """Multiply each component by its squares over its traces, until the residual is about right.
 
-    A lone term with slopes has better ones: the scatter about each level's own regression gives
-    the residual, and the products of the levels' totals ``Z' y`` then give the component.
+    Unlike scoring, that stays in the cone and finds a scale from far away.
+    """
+    padding, p = diagonal_matrix(~objective.entries.used), objective.data.n_responses
+    for _ in range(_SETTLING_STEPS):
+        at = objective.evaluate(np.zeros(1, dtype=int), components)
+        factors = lower_factors(components + padding)[0]
+        values, vectors = np.linalg.eigh(factors.mT @ (at.traces + padding) @ factors)
+        if not (np.isfinite(at.deviance).all() and values.min() > 0):
+            break
+        maps = factors @ from_spectrum(values**-0.5, vectors) @ factors.mT
+        before, rescaled = components, symmetrize(maps @ at.squares @ maps)
+        if is_singular(rescaled[0, -1, :p, :p]):
+            break
+        # A term with fewer levels than effects has singular squares.
+        components = rescaled + _KEPT_SHARE * before
+        if (diagonal(components[0, -1])[:p] > _SETTLED * diagonal(before[0, -1])[:p]).all():
+            break
+    return components
+
+
+def _slope_moments(objective: Objective) -> Array | None:
+    """Return moment estimates (1, 2, d, d) for a lone term with slopes and many rows to a level.
+
+    The scatter about each level's own regression gives the residual, and the products of the
+    levels' totals ``Z' y`` then give the component.
     """
     data, (n_terms, order, _) = objective.data, objective.entries.shape
-    if not (
-        isinstance(data, Unbalanced) and n_terms == 2 and data.complete and not data.related.any()
-    ):
-        return whole_starts(objective, covariances[None])
+    if not isinstance(data, Unbalanced) or n_terms != 2 or not data.complete or data.related.any():
+        return None
     records, p = data.records, data.n_responses
-    (covariates,), (dof,) = records.covariates, records.within_dof
-    within = records.within[0, :, -p:]
+    (covariates,), (dof,), within = (
+        records.covariates,
+        records.within_dof,
+        records.within[0, :, -p:],
+    )
     if covariates is None or dof < data.n_rows / 2 or is_singular(within.T @ within):
-        return whole_starts(objective, covariances[None])
-    q, residual = covariates.shape[1], within.T @ within / dof
-    products = outer(covariates, np.hstack([covariates, records.means[:, -p:]])).reshape(
-        len(covariates), -1
+        return None
+    q, residual, n_levels = covariates.shape[1], within.T @ within / dof, data.layout.n_levels[0]
+    products = outer(covariates, np.hstack([covariates, records.means[:, -p:]]))
+    sums = level_sums(
+        records.codes[:, 0], products.reshape(len(products), -1), records.counts, n_levels
     )
-    sums = level_sums(records.codes[:, 0], products, records.counts, data.layout.n_levels[0])
-    sizes, totals = np.split(sums.reshape(len(sums), q, q + p), [q], axis=-1)
-    # Levels count equally, whatever their size.
-    weights = 1 / np.trace(sizes, axis1=1, axis2=2)
+    sums = sums.reshape(n_levels, q, q + p)
+    weights = 1 / np.trace(sums, axis1=1, axis2=2)  # Levels count equally, whatever their size.
     sizes, totals = (
-        sizes * weights[:, None, None],
-        totals.reshape(len(sums), order) * weights[:, None],
+        each.reshape(n_levels, -1) * weights[:, None] for each in np.split(sums, [q], axis=-1)
     )
-    excess = totals.T @ totals - kronecker(np.tensordot(weights, sizes, 1), residual)
-    gains = (sizes.reshape(len(sums), -1).T @ sizes.reshape(len(sums), -1)).reshape((q,) * 4)
-    blocks = np.linalg.lstsq(
-        gains.swapaxes(1, 2).reshape(q * q, -1), to_blocks(excess, p).reshape(q * q, -1)
-    )[0]
-    start = np.zeros(objective.entries.shape)
-    start[0], start[1, :p, :p] = (
-        blocks.reshape(q, q, p, p).swapaxes(1, 2).reshape(order, order),
-        residual,
-    )
-    return objective.inside(start[None, None])
+    excess = totals.T @ totals - kronecker((weights @ sizes).reshape(q, q), residual)
+    gains = to_blocks(sizes.T @ sizes, q).reshape(q * q, q * q)
+    blocks = np.linalg.lstsq(gains, to_blocks(excess, p).reshape(q * q, p * p))[0]
+    start = np.zeros((1, *objective.entries.shape))
+    start[0, 0] = blocks.reshape(q, q, p, p).swapaxes(1, 2).reshape(order, order)
+    start[0, 1, :p, :p] = residual
+    return start
 
 
 def has_few_uneven_levels(data: MixedData) -> bool:

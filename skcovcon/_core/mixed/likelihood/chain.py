@@ -11,8 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from ...equations import dense
-from ...linalg import Array
-from .entries import invert
+from ...linalg import Array, Cholesky, diagonal_matrix
 from .parts import Part, product, to_blocks, unweigh, weigh
 from .rows import multiply
 
@@ -21,14 +20,14 @@ _PIECE = 250_000
 
 
 def _apply(blocks: Array, matrix: Any) -> Any:
-    """Multiply (n, levels * order, columns) by the block diagonal (n, levels, order, order)."""
-    _, count, order, _ = blocks.shape
+    """Multiply (n, levels * b, columns) by the block diagonal (n, levels, a, b)."""
+    _, count, height, order = blocks.shape
     if sparse.issparse(matrix):
         stored = (np.ascontiguousarray(blocks[0]), np.arange(count), np.arange(count + 1))
-        return sparse.bsr_array(stored, shape=(count * order, count * order)).tocsr() @ matrix
+        return sparse.bsr_array(stored, shape=(count * height, count * order)).tocsr() @ matrix
     width = matrix.shape[-1]
     applied = product(blocks, matrix.reshape(len(matrix), count, order, width))
-    return applied.reshape(len(applied), count * order, width)
+    return applied.reshape(len(applied), count * height, width)
 
 
 def _cross(links: Any, other: Any) -> Array:
@@ -57,16 +56,45 @@ def _level_blocks(left: Array, right: Array, order: int) -> Array:
     return np.asarray(left.reshape(shape) @ right.reshape(shape).mT)
 
 
+def _whiten(core: Array, signs: Array | None) -> tuple[Array, Array | None, Array]:
+    """For ``S + core``, return ``U`` and signs ``J`` with inverse ``U' J U``, and its log size.
+
+    That is infinite unless ``J`` has as many negative signs as ``S``, which is when V is definite.
+    """
+    order = core.shape[-1]
+    if signs is None and order == 1 and core.min() > -1:
+        return (1 + core) ** -0.5, None, np.log1p(core[..., 0, 0])
+    if signs is None:
+        cholesky = Cholesky(core + np.eye(order), strict=False)
+        return cholesky.whitener, None, cholesky.log_determinant
+    values, vectors = np.linalg.eigh(core + diagonal_matrix(signs)[:, None])
+    valid = (np.sign(values).sum(axis=-1) == signs.sum(axis=-1)[:, None])[..., None]
+    values = np.where(valid, values, 1.0)
+    logs = np.where(valid, np.log(np.abs(values)), np.inf).sum(axis=-1)
+    return vectors.mT / np.sqrt(np.abs(values))[..., None], np.sign(values), logs
+
+
 class _Level(NamedTuple):
-    """One term of the chain, given the terms nested in it, whose covariance is V."""
+    """One term of the chain, given the terms nested in it, whose covariance is V.
+
+    The gain ``K = G' J G`` is never applied as a whole. Where a level has fewer rows than
+    effects, that would lose twice as many digits.
+    """
 
     weight: Array  # (n, levels, order, order): W = Z' V^-1 Z
-    core_inverse: Array  # (n, levels, d, d): (S + F' W F)^-1, for the component F S F'
-    gain: Array  # K = (component^-1 + W)^-1, the effects' posterior variance
-    damping: Array  # I - W K
+    whitener: Array  # (n, levels, d, d): U, of S + F' W F, for the component F S F'
+    half_gain: Array  # (n, levels, d, order): G = U F'
+    projected: Array  # G W
     damped: Array  # (I - W K) W, the weight once the term itself is in V
-    links: Any  # (n, levels * order, border * p): Z' V^-1 B
-    gained_links: Any  # K times the links
+    signs: Array | None  # (n, levels, d): J, unless all are positive
+
+    def signed(self, halved: Any) -> Any:
+        """Multiply (n, levels * d, columns) by J."""
+        return halved if self.signs is None else _apply(diagonal_matrix(self.signs), halved)
+
+    def damp(self, columns: Any, halved: Any) -> Any:
+        """Return ``(I - W K) @ columns``, given ``G @ columns``."""
+        return columns - _apply(self.projected.mT, self.signed(halved))
 
 
 class Chain:
@@ -76,84 +104,82 @@ class Chain:
         self, part: Part, precisions: Array, factors: list[Array], signs: list[Array | None]
     ) -> None:
         self.part, self._precisions, self._signs = part, precisions, signs
-        self.levels: list[_Level] = []
+        self._levels: list[_Level] = []
         self._factors: list[Array] = []
-        self.log_determinant, self.amplification = (
-            np.zeros(len(precisions)),
-            np.ones(len(precisions)),
-        )
-        n, order = len(precisions), part.order
-        distinct, kinds = part.kinds
+        self._links: list[tuple[Any, Any]] = []  # Z' V^-1 B at each depth, and G times that.
+        n, (distinct, kinds) = len(precisions), part.kinds
+        self.log_determinant, self.amplification = np.zeros(n), np.ones(n)
         weight, links = weigh(distinct, precisions), part.weighted_links(precisions)
         for depth, (own, sign) in enumerate(zip(factors, signs, strict=True)):
-            factor = np.zeros((n, 1, order, own.shape[-1]))
+            factor = np.zeros((n, 1, part.order, own.shape[-1]))
             factor[:, 0, part.positions[depth]] = own
-            core = product(product(weight, factor).mT, factor)
-            if sign is None:
-                core_inverse, logs = invert(core + np.eye(own.shape[-1]))
-            else:
-                core_inverse, logs = invert(
-                    core + sign[:, None, None] * np.eye(own.shape[-1]), sign[:, None]
-                )
-                self.amplification = np.maximum(
-                    self.amplification, np.abs(core_inverse).max(axis=(1, 2, 3))
-                )
+            whitener, pivots, logs = _whiten(product(product(weight, factor).mT, factor), sign)
             self.log_determinant += logs[:, kinds].sum(axis=1)
-            gain = product(product(core_inverse, factor.mT).mT, factor.mT)
-            damping = np.eye(order) - product(weight, gain)
-            weight, core_inverse, gain, damping, damped = (
-                each[:, kinds]
-                for each in (weight, core_inverse, gain, damping, product(damping, weight))
+            half_gain = product(whitener, factor.mT)
+            signed = projected = product(half_gain, weight)
+            if pivots is not None:
+                signed, pivots = projected * pivots[..., None], pivots[:, kinds]
+                self.amplification = np.maximum(
+                    self.amplification, (whitener**2).max(axis=(1, 2, 3))
+                )
+            damped = weight - product(projected.mT, signed)
+            weight, whitener, half_gain, projected, damped = (
+                each[:, kinds] for each in (weight, whitener, half_gain, projected, damped)
             )
-            self.levels.append(
-                _Level(weight, core_inverse, gain, damping, damped, links, _apply(gain, links))
+            level, halved = (
+                _Level(weight, whitener, half_gain, projected, damped, pivots),
+                _apply(half_gain, links),
             )
-            self._factors.append(factor)
+            self._levels.append(level)
+            self._factors.append(factor[:, 0])
+            self._links.append((links, halved))
             if depth < len(part.parentages):
                 weight, kinds = part.parentages[depth].gather(damped), slice(None)
-                links = part.parentages[depth].gather(_apply(damping, links))
+                links = part.parentages[depth].gather(level.damp(links, halved))
 
     def schur_complement(self) -> Array:
         """Return ``B' V^-1 B``, with V the covariance of the chain and the residual."""
         schur = weigh(self.part.gram, self._precisions)
-        for level in self.levels:
-            schur -= _cross(level.links, level.gained_links)
+        for level, (_, halved) in zip(self._levels, self._links, strict=True):
+            schur -= _cross(halved, level.signed(halved))
         return schur
 
     def absorb(self, weighted: Array) -> tuple[list[Array], Array]:
-        """From ``R^-1 columns``, return their totals at each depth, and ``B' V^-1 columns``."""
+        """From ``R^-1 columns``, return G times their totals by depth, and ``B' V^-1 columns``."""
         part, (n, rows, p, c) = self.part, weighted.shape
         flat = weighted.reshape(n, rows, p * c)
         border = np.concatenate([multiply(each, flat) for each in part.border_transposes], axis=1)
         border = border.reshape(n, border.shape[1] * p, c)
-        totals = [multiply(part.finest, flat).reshape(n, -1, c)]
-        for depth, level in enumerate(self.levels):
-            border -= _cross(level.gained_links, totals[depth])
+        totals, halves = multiply(part.finest, flat).reshape(n, -1, c), []
+        for depth, level in enumerate(self._levels):
+            halves.append(_apply(level.half_gain, totals))
+            border -= _cross(self._links[depth][1], level.signed(halves[-1]))
             if depth < len(part.parentages):
-                totals.append(part.parentages[depth].gather(_apply(level.damping, totals[depth])))
-        return totals, border
+                totals = part.parentages[depth].gather(level.damp(totals, halves[-1]))
+        return halves, border
 
-    def explained(self, totals: list[Array]) -> Array | float:
-        """Return ``columns' (R^-1 - V^-1) columns``, from their totals."""
-        pairs = zip(self.levels, totals, strict=False)
-        return sum((each.mT @ _apply(level.gain, each) for level, each in pairs), 0.0)
+    def explained(self, halves: list[Array]) -> Array | float:
+        """Return ``columns' (R^-1 - V^-1) columns``, from what `absorb` made of them."""
+        pairs = zip(self._levels, halves, strict=True)
+        return sum((each.mT @ level.signed(each) for level, each in pairs), 0.0)
 
-    def effects(self, totals: list[Array], border: Array) -> tuple[Array, Array]:
+    def effects(self, halves: list[Array], border: Array) -> tuple[Array, Array]:
         """Return the sum of the predicted effects at each finest level, and their penalty."""
-        n, order = len(border), self.part.order
-        summed, penalty = np.zeros_like(totals[-1]), np.zeros(n)
-        for depth in reversed(range(len(self.levels))):
-            level, factor, sign = self.levels[depth], self._factors[depth], self._signs[depth]
-            links = level.links
-            remainder = totals[depth] - (links @ (border[0] if sparse.issparse(links) else border))
-            if depth < len(self.part.parentages):
-                summed = self.part.parentages[depth].spread(summed)
-                remainder -= _apply(level.weight, summed)
-            rotated = remainder.reshape(n, -1, order) @ factor[:, 0]
-            spherical = product(level.core_inverse, rotated[..., None])[..., 0]
-            squares = np.einsum("nld,nld->nd", spherical, spherical)
+        n, part = len(border), self.part
+        summed, penalty = np.zeros((n, part.order, 1)), np.zeros(n)
+        for depth in reversed(range(len(self._levels))):
+            level, factor, links = self._levels[depth], self._factors[depth], self._links[depth][1]
+            remainder = halves[depth] - links @ (border[0] if sparse.issparse(links) else border)
+            if inherits := depth < len(part.parentages):
+                summed = part.parentages[depth].spread(summed)
+                remainder -= _apply(level.projected, summed)
+            spherical = _apply(level.whitener.mT, level.signed(remainder)).reshape(
+                n, -1, factor.shape[-1]
+            )
+            squares, sign = np.einsum("nld,nld->nd", spherical, spherical), self._signs[depth]
             penalty += (squares if sign is None else squares * sign).sum(axis=1)
-            summed = summed + (spherical @ factor[:, 0].mT).reshape(summed.shape)
+            own = product(spherical, factor.mT).reshape(n, -1, 1)
+            summed = summed + own if inherits else own
         return summed, penalty
 
     def posterior(self, covariance: Array, gaps: bool) -> tuple[list[Array], Array | None]:
@@ -165,27 +191,23 @@ class Chain:
         # The sum of the effects from the top down: its regression on the border, and variance.
         regression: Any = None
         variance: Any = None
-        for depth in reversed(range(len(self.levels))):
-            weight, _, gain, damping, damped, links, gained_links = self.levels[depth]
+        for depth in reversed(range(len(self._levels))):
+            level, (links, halved) = self._levels[depth], self._links[depth]
+            scores, damped = level.damp(links, halved), level.damped
             if regression is not None:
-                regression = part.parentages[depth].spread(regression)
-                variance = part.parentages[depth].spread(variance)
-                links = links - _apply(weight, regression)
+                regression, variance = map(part.parentages[depth].spread, (regression, variance))
+                scores = scores - _apply(damped, regression)
                 damped = damped - product(damped, product(variance, damped))
-            pieces = _pieces(_apply(damping, links), covariance, order)
+            pieces = _pieces(scores, covariance, order)
             damped = damped - np.concatenate(
                 [_level_blocks(*each, order) for each in pieces], axis=1
             )
             at = part.positions[depth]
             blocks.append(damped if part.in_place[depth] else damped[..., at[:, None], at])
-            if regression is None:
-                regression, variance = gained_links, gain
-            elif depth or gaps:
-                regression = regression + _apply(gain, links)
-                variance = gain + product(damping.mT, product(variance, damping))
-        return blocks[::-1], self._fitted_variance(
-            covariance, regression, variance
-        ) if gaps else None
+            if depth or gaps:
+                regression, variance = _with_own(level, halved, regression, variance)
+        fitted = self._fitted_variance(covariance, regression, variance) if gaps else None
+        return blocks[::-1], fitted
 
     def _fitted_variance(self, covariance: Array, regression: Any, variance: Any) -> Array:
         part, p = self.part, self.part.p
@@ -204,3 +226,14 @@ class Chain:
         total += unweigh(part.sizes, to_blocks(variance + np.concatenate(own, axis=1), p))
         cross = unweigh(part.links, np.concatenate(shared, axis=1))
         return np.asarray(total - cross - cross.mT)
+
+
+def _with_own(level: _Level, halved: Any, regression: Any, variance: Any) -> tuple[Any, Array]:
+    """Add a level's own effect to the regression and the variance of its ancestors' sum."""
+    signed = level.half_gain if level.signs is None else level.half_gain * level.signs[..., None]
+    gain = product(signed.mT, level.half_gain)
+    if regression is None:
+        return _apply(signed.mT, halved), gain
+    damping = np.eye(gain.shape[-1]) - product(level.projected.mT, signed)
+    own = _apply(signed.mT, halved - _apply(level.projected, regression))
+    return regression + own, gain + product(damping.mT, product(variance, damping))

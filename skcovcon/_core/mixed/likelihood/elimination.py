@@ -110,12 +110,12 @@ class Solution:
             chain = Chain(
                 part, self._precisions, factors, [self._signs[term] for term in equations.chain]
             )
-            totals, border = chain.absorb(
+            halves, border = chain.absorb(
                 part.weighted(self._precisions, self._own(part)[..., None])
             )
             if len(equations.parts) == 1:
-                self._kept.append((chain, totals, border))
-            yield chain, totals, border
+                self._kept.append((chain, halves, border))
+            yield chain, halves, border
 
     def _own(self, part: Part) -> Array:
         return self._responses if len(self._equations.parts) == 1 else self._responses[:, part.rows]
@@ -185,11 +185,11 @@ class Solution:
         )
 
     def _residuals(
-        self, chain: Chain, totals: list[Array]
+        self, chain: Chain, halves: list[Array]
     ) -> tuple[Array, dict[int, Array], Array]:
         """Return a part's ``P y``, each term's scores ``Z' P y``, and its share of ``y' P y``."""
         part, n, p = chain.part, len(self._border), self._equations.design.p
-        summed, penalty = chain.effects(totals, self._border)
+        summed, penalty = chain.effects(halves, self._border)
         residuals = self._own(part) - multiply(part.finest_effects, summed.reshape(n, -1, p))
         spans = [*self._equations.spans, slice(self._equations.n_random, None)]
         for matrix, span in zip(part.border, spans, strict=True):
@@ -224,8 +224,8 @@ class Solution:
         changes = [] if basis is None else entry_changes(design.entries, basis)
         information, linked = np.zeros((n, size, size)), np.zeros((n, inverse.shape[1], size))
         fitted_variance = np.zeros_like(self._precisions)
-        for chain, totals, _ in self._chains():
-            weighted, scores, quadratic = self._residuals(chain, totals)
+        for chain, halves, _ in self._chains():
+            weighted, scores, quadratic = self._residuals(chain, halves)
             deviance += quadratic
             squares[:, -1, :p, :p] += weighted.mT @ weighted
             blocks, variance = chain.posterior(covariance, gaps)
@@ -238,9 +238,9 @@ class Solution:
             if changes:
                 variates = _working_variates(chain.part, scores | self._scores, weighted, changes)
                 precise = chain.part.weighted(self._precisions, variates)
-                totals, border = chain.absorb(precise)
+                halves, border = chain.absorb(precise)
                 information += variates.reshape(n, -1, size).mT @ precise.reshape(n, -1, size)
-                information -= chain.explained(totals)
+                information -= chain.explained(halves)
                 linked += border
         if changes:
             linked = self._scaled(linked, transposed=True)
@@ -263,9 +263,9 @@ class Solution:
         if term in equations.others:
             return self._by_level(term, self._scores[term][0])
         scores = np.zeros((equations.design.n_levels[term], self._factors[term].shape[-1]))
-        for chain, totals, _ in self._chains():
+        for chain, halves, _ in self._chains():
             scores[chain.part.levels[equations.chain.index(term)]] += self._residuals(
-                chain, totals
+                chain, halves
             )[1][term][0]
         return scores
 

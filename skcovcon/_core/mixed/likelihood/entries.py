@@ -88,8 +88,6 @@ def invert(matrices: Array, signs: Array | None = None) -> tuple[Array, Array]:
         sizes = matrices[..., 0, 0] if signs is None else matrices[..., 0, 0] * signs[..., 0]
         if sizes.min() > 0:
             return 1 / matrices, np.log(sizes)
-    elif signs is None and order == 2 and (inverses := _invert_pairs(matrices)) is not None:
-        return inverses
     elif signs is None and (order > _SWEPT_ORDER or matrices.size < _SWEPT_COUNT * order**2):
         try:
             lower = np.linalg.cholesky(matrices)
@@ -98,21 +96,6 @@ def invert(matrices: Array, signs: Array | None = None) -> tuple[Array, Array]:
         whitener = invert_lower(lower)
         return whitener.mT @ whitener, 2 * np.log(diagonal(lower)).sum(axis=-1)
     return _sweep(matrices, signs)
-
-
-def _invert_pairs(matrices: Array) -> tuple[Array, Array] | None:
-    """Invert matrices of order two, as an intercept and a slope have, if all are definite."""
-    first, shared = matrices[..., 0, 0], matrices[..., 0, 1]
-    determinants = first * matrices[..., 1, 1] - shared * shared
-    if not np.minimum(first, determinants).min() > 0:
-        return None
-    inverses = np.empty(matrices.shape)
-    inverses[..., 0, 0], inverses[..., 1, 1] = (
-        matrices[..., 1, 1] / determinants,
-        first / determinants,
-    )
-    inverses[..., 0, 1] = inverses[..., 1, 0] = -shared / determinants
-    return inverses, np.log(determinants)
 
 
 def _sweep(matrices: Array, signs: Array | None) -> tuple[Array, Array]:
