@@ -8,7 +8,7 @@ import sys
 os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")
 
 # Modules whose `report` prints tables, and returns whether every target is met.
-PARTS = ["peers", "components", "release", "default_tests", "scale"]
+PARTS = ["peers", "components", "release", "default_tests", "intervals", "scale"]
 
 wanted = sys.argv[1:] or PARTS
 if not set(wanted) <= set(PARTS):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+import skcovcon
 from skcovcon import (
     ConstrainedCovariance,
     ExchangeableGLM,
@@ -246,8 +247,47 @@ def exchangeable():
     }
 
 
+def since_format_2():
+    """Return the models that the first release did not have."""
+    X = datasets.make_stationary(40, n_features=5)
+    rows, labels = datasets.make_proportional(25)
+    patterns = {
+        "antedependence": c.Antedependence(2),
+        "precision zeros": c.PrecisionZeros([(0, 2), (1, 3)]),
+        "factor": c.Factor(1),
+        "Huynh-Feldt": c.HuynhFeldt(),
+        "intercept and nugget": c.AR1(intercept=True, nugget=True),
+    }
+    cases = {name: on_rows(ConstrainedCovariance(each), X) for name, each in patterns.items()}
+    reml = ConstrainedCovariance("ar1", method="reml", missing="ml")
+    cases["REML with gaps"] = on_rows(reml, with_gaps(X))
+    axes = MultiGroupCovariance(c.CommonPrincipalComponents())
+    cases["common components"] = on_rows(axes, rows, labels)
+
+    visits, response = datasets.make_trial(30, n_visits=3)
+    trial = {"subject": "id", "time": "week", "formula": "center(base) + arm * C(week)"}
+    for name, options in {
+        "repeated": {},
+        "repeated by arm": {"constraints": "ar1", "by": "arm", "method": "ml"},
+    }.items():
+        cases[name] = on_rows(skcovcon.RepeatedMeasuresGLM(**trial, **options), visits, response)
+    clustered = ExchangeableGLM("id", formula="base + arm", missing="ml")
+    two = pd.DataFrame({"first": response, "second": np.sin(np.arange(len(response)))})
+    cases["clusters with a formula and gaps"] = on_rows(clustered, visits, with_gaps(two))
+    slopes = LownerOrderedREML(["1 + week | id"], fixed="week * arm")
+    cases["slopes"] = on_rows(slopes, two[["first"]], visits)
+    sires = [0, 0, *[1] * 28]
+    pedigree = skcovcon.Pedigree(np.arange(1, 31), sires, [0, 0, *[2, 0] * 14])
+    animal = LownerOrderedREML(
+        ["id"], relationships={"id": pedigree}, constraints={"residual": "diagonal"}, missing="ml"
+    )
+    cases["pedigree"] = on_rows(animal, with_gaps(two), visits[["id"]] + 1)
+    return cases
+
+
 def estimators():
-    return one_population() | groups() | shrinkage() | components() | exchangeable()
+    first = one_population() | groups() | shrinkage() | components() | exchangeable()
+    return first | (since_format_2() if hasattr(skcovcon, "RepeatedMeasuresGLM") else {})
 
 
 def constraints():
