@@ -14,8 +14,8 @@ from ._inference.result import TestResult
 from ._inference.summary import Summary
 from ._input.designs.pedigree import Pedigree
 from ._input.moments import Moments
-from ._regression.components import LownerOrderedREML
-from ._regression.exchangeable import ExchangeableGLM
+from ._regression.components.estimator import LownerOrderedREML
+from ._regression.exchangeable.estimator import ExchangeableGLM
 from ._regression.repeated.estimator import RepeatedMeasuresGLM
 
 __version__ = "0.1.0"

@@ -10,7 +10,7 @@ from scipy import special
 from .._core.linalg import diagonal
 from .._input.labels import lookup
 from .._input.parameters import check_confidence
-from .._regression.components_fit import ComponentsFit
+from .._regression.components.fit import ComponentsFit
 from ._canvas import add_legend, checked_fit, get_axes, set_ticks
 
 

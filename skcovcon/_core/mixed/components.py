@@ -6,19 +6,19 @@ from ..linalg import Array
 from ..outcome import Stopping, Verdict
 from ..penalty import Penalty
 from .anova import Anova
-from .cone import ConePoint
-from .likelihood.data import MixedData, expected_squares
-from .likelihood.strata import Strata
-from .objective import Objective
-from .restriction import Restriction
-from .search import ComponentMaximum, Search
-from .starts import (
+from .climb.cone import ConePoint
+from .climb.objective import Objective
+from .climb.restriction import Restriction
+from .climb.search import ComponentMaximum, Search
+from .climb.starts import (
     extreme_starts,
     first_start,
     has_few_uneven_levels,
     residual_scale,
     slopes_conflict,
 )
+from .likelihood.data import MixedData, expected_squares
+from .likelihood.strata import Strata
 
 # Past a saddle, a start lies this share of the way to the maximum, on the other side.
 _MIRRORED = 0.3

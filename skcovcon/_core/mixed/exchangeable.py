@@ -14,12 +14,12 @@ from ..linalg import Array, Cholesky, outer
 from ..outcome import Stopping, Verdict
 from ..penalty import Penalty
 from ..reduction import combine_codes, level_sums
+from .climb.objective import Objective
+from .climb.search import ComponentMaximum, Search
+from .climb.starts import FEW_LEVELS, first_start, moment_estimates, residual_scale, slopes_conflict
 from .components import exact_table, fit_components, fit_table
 from .likelihood.data import MixedData, expected_squares, residuals
 from .likelihood.strata import Strata
-from .objective import Objective
-from .search import ComponentMaximum, Search
-from .starts import FEW_LEVELS, first_start, moment_estimates, residual_scale, slopes_conflict
 
 # Steps this short do not leap over a shallow maximum on the way to a collapse.
 _SHORT_STEP = 0.2

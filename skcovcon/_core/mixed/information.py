@@ -4,13 +4,13 @@ import numpy as np
 from scipy.linalg import null_space
 
 from ..linalg import EPSILON, Array, symmetrize
-from .cone import ConePoint
+from .climb.cone import ConePoint
+from .climb.objective import Objective
+from .climb.restriction import Restriction
+from .climb.starts import residual_scale
 from .likelihood.data import MixedData
 from .likelihood.marginal import Inversion, Marginal
 from .likelihood.unbalanced import Unbalanced
-from .objective import Objective
-from .restriction import Restriction
-from .starts import residual_scale
 
 # The least step of the central differences, in standard errors: a relative error of 1e-9.
 _LEAST_STEP = 3e-5

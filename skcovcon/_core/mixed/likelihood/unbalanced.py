@@ -17,7 +17,8 @@ from .layout import Layout
 from .marginal import Marginal, families
 from .records import Records, pivoted_factor
 from .rows import Design, weighted_rows
-from .strata import Strata, redraw, separate, steady_factor, table_information
+from .strata import Strata
+from .tables import redraw, separate, steady_factor, table_information
 
 # A stack is evaluated in pieces with about this many working values, which stay in the cache.
 _STACK_VALUES = 400_000

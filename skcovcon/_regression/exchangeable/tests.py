@@ -5,19 +5,19 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .._core.linalg import Array
-from .._core.mixed.components import exact_table, fit_components
-from .._core.mixed.exchangeable import ClusterResiduals, ExchangeableMaximum, fit_exchangeable
-from .._core.mixed.likelihood.data import MixedData, wald_form, with_predictors
-from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.strata import Strata
-from .._core.mixed.likelihood.unbalanced import reduced
-from .._core.mixed.search import ComponentMaximum
-from .._core.outcome import Stopping
-from .._core.reduction import level_sums
-from .._inference.calibration import KnownLaw
-from .._inference.exact.gamma import GammaLaw, Wilks
-from .._inference.resampling import Simulator, in_stacks, require_convergence
+from ..._core.linalg import Array
+from ..._core.mixed.climb.search import ComponentMaximum
+from ..._core.mixed.components import exact_table, fit_components
+from ..._core.mixed.exchangeable import ClusterResiduals, ExchangeableMaximum, fit_exchangeable
+from ..._core.mixed.likelihood.data import MixedData, wald_form, with_predictors
+from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.likelihood.unbalanced import reduced
+from ..._core.outcome import Stopping
+from ..._core.reduction import level_sums
+from ..._inference.calibration import KnownLaw
+from ..._inference.exact.gamma import GammaLaw, Wilks
+from ..._inference.resampling import Simulator, in_stacks, require_convergence
 
 
 class CoefficientTest:

@@ -8,31 +8,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils import Bunch
 
-from .._base import all_or_nothing, fit_of
-from .._core.gaussian import log_likelihood
-from .._core.linalg import Array
-from .._core.mixed.exchangeable import ClusterResiduals
-from .._core.mixed.likelihood.strata import Strata
-from .._core.mixed.likelihood.unbalanced import arrange
-from .._core.reduction import Cells
-from .._inference.calibration import Request, run_test
-from .._inference.result import TestResult
-from .._input.alerts import warn
-from .._input.designs.clusters import (
+from ..._base import all_or_nothing, fit_of
+from ..._core.gaussian import log_likelihood
+from ..._core.linalg import Array
+from ..._core.mixed.exchangeable import ClusterResiduals
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.likelihood.unbalanced import arrange
+from ..._core.reduction import Cells
+from ..._inference.calibration import Request, run_test
+from ..._inference.result import TestResult
+from ..._input.alerts import warn
+from ..._input.designs.clusters import (
     CLUSTER,
     ClusteredRows,
     read_clusters,
     too_large_cluster,
 )
-from .._input.labels import Labels, encode, positions
-from .._input.parameters import check_option
-from .._input.table import (
+from ..._input.labels import Labels, encode, positions
+from ..._input.parameters import check_option
+from ..._input.table import (
     is_one_dimensional,
     require_target,
 )
-from .exchangeable_data import ONE_CLUSTER, ClusterData, by_cluster
-from .exchangeable_fit import ClusterFit, fit_clusters
-from .regressor import ClusterRegressor
+from ..regressor import ClusterRegressor
+from .data import ONE_CLUSTER, ClusterData, by_cluster
+from .fit import ClusterFit, fit_clusters
 
 
 class ExchangeableGLM(ClusterRegressor[ClusterFit]):

@@ -11,41 +11,41 @@ import pandas as pd
 from scipy.linalg import block_diag
 from sklearn.utils import Bunch
 
-from .._core.equations import Equations
-from .._core.linalg import Array
-from .._core.mixed.components import fit_components
-from .._core.mixed.exchangeable import exact_fit, fit_exchangeable
-from .._core.mixed.information import Information
-from .._core.mixed.likelihood.data import MixedData, expected_squares, n_entries, residuals
-from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.strata import Strata
-from .._core.mixed.regression import Regression
-from .._core.outcome import NoMaximumError, Refits, Stopping
-from .._core.penalty import Penalty
-from .._core.quantities import Quantities
-from .._inference.calibration import Hypothesis
-from .._inference.delta import mixtures
-from .._inference.estimates import Estimates, axis_labels
-from .._inference.fingerprint import regression_fingerprint
-from .._inference.fit import Description, Record
-from .._inference.intervals.mean_squares import MeanSquares
-from .._inference.intervals.parameters import (
+from ..._core.equations import Equations
+from ..._core.linalg import Array
+from ..._core.mixed.components import fit_components
+from ..._core.mixed.exchangeable import exact_fit, fit_exchangeable
+from ..._core.mixed.information import Information
+from ..._core.mixed.likelihood.data import MixedData, expected_squares, n_entries, residuals
+from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.regression import Regression
+from ..._core.outcome import NoMaximumError, Refits, Stopping
+from ..._core.penalty import Penalty
+from ..._core.quantities import Quantities
+from ..._inference.calibration import Hypothesis
+from ..._inference.delta import mixtures
+from ..._inference.estimates import Estimates, axis_labels
+from ..._inference.fingerprint import regression_fingerprint
+from ..._inference.fit import Description, Record
+from ..._inference.intervals.mean_squares import MeanSquares
+from ..._inference.intervals.parameters import (
     all_entries,
     correlations,
     entry_name,
     free_parameters,
     variances,
 )
-from .._inference.means.model import MeanModel
-from .._inference.means.tables import coefficient_table
-from .._inference.resampling import Simulator
-from .._input.alerts import listing, silenced, warn
-from .._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
-from .._input.diagnosis import no_maximum, warn_if_collinear, warn_of_gaps
-from .exchangeable_data import ONE_CLUSTER, ClusterData
-from .exchangeable_tests import CoefficientTest, sandwich_covariance
-from .mean_model import mixed_mean_model
-from .mean_squares import mixed_mean_squares
+from ..._inference.means.model import MeanModel
+from ..._inference.means.tables import coefficient_table
+from ..._inference.resampling import Simulator
+from ..._input.alerts import listing, silenced, warn
+from ..._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
+from ..._input.diagnosis import no_maximum, warn_if_collinear, warn_of_gaps
+from ..mean_model import mixed_mean_model
+from ..mean_squares import mixed_mean_squares
+from .data import ONE_CLUSTER, ClusterData
+from .tests import CoefficientTest, sandwich_covariance
 
 _BOUNDED = (
     "The likelihood is unbounded, because few clusters have the largest size, and it has no "

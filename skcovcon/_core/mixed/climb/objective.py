@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg import (
+from ...linalg import (
     Array,
     Cholesky,
     diagonal,
@@ -14,9 +14,9 @@ from ..linalg import (
     is_positive_definite,
     symmetrize,
 )
-from ..outcome import MAX_ORDER, check_size
-from ..penalty import Penalty
-from .likelihood.data import Evaluation, MixedData, kronecker, with_responses
+from ...outcome import MAX_ORDER, check_size
+from ...penalty import Penalty
+from ..likelihood.data import Evaluation, MixedData, kronecker, with_responses
 from .restriction import SoftRestriction
 
 # A start has at least this share of the residual variance of a level's mean in each direction.

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..linalg import (
+from ...linalg import (
     RANK_TOLERANCE,
     Array,
     diagonal,
@@ -14,11 +14,11 @@ from ..linalg import (
     outer,
     symmetrize,
 )
-from ..outcome import NoMaximumError
-from ..reduction import level_sums
-from .likelihood.data import MixedData, expected_squares, kronecker, residuals
-from .likelihood.parts import to_blocks
-from .likelihood.unbalanced import Unbalanced
+from ...outcome import NoMaximumError
+from ...reduction import level_sums
+from ..likelihood.data import MixedData, expected_squares, kronecker, residuals
+from ..likelihood.parts import to_blocks
+from ..likelihood.unbalanced import Unbalanced
 from .objective import Objective
 
 # With fewer degrees of freedom than this for a term, a second maximum is a real risk.

@@ -5,22 +5,22 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from .._core.linalg import Array
-from .._core.mixed.boundary import ChiBarSquare
-from .._core.mixed.components import exact_table, fit_components, known_maximum
-from .._core.mixed.information import ConfoundedError
-from .._core.mixed.likelihood.data import MixedData
-from .._core.mixed.likelihood.records import Records, pivoted_factor
-from .._core.mixed.likelihood.strata import Strata
-from .._core.mixed.likelihood.unbalanced import Unbalanced, reduced
-from .._core.mixed.prediction import Prediction
-from .._core.mixed.restriction import Restriction
-from .._core.mixed.search import ComponentMaximum
-from .._core.outcome import Stopping
-from .._core.sampling import match_covariance
-from .._inference.calibration import KnownLaw
-from .._inference.resampling import Simulator, in_stacks, require_convergence
-from .components_nesting import Nesting
+from ..._core.linalg import Array
+from ..._core.mixed.boundary import ChiBarSquare
+from ..._core.mixed.climb.restriction import Restriction
+from ..._core.mixed.climb.search import ComponentMaximum
+from ..._core.mixed.components import exact_table, fit_components, known_maximum
+from ..._core.mixed.information import ConfoundedError
+from ..._core.mixed.likelihood.data import MixedData
+from ..._core.mixed.likelihood.records import Records, pivoted_factor
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.likelihood.unbalanced import Unbalanced, reduced
+from ..._core.mixed.prediction import Prediction
+from ..._core.outcome import Stopping
+from ..._core.sampling import match_covariance
+from ..._inference.calibration import KnownLaw
+from ..._inference.resampling import Simulator, in_stacks, require_convergence
+from .nesting import Nesting
 
 
 def levels_for_chibar(order: int, restricted: bool) -> int:

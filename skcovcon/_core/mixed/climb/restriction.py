@@ -4,8 +4,8 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from ..equations import Equations
-from ..linalg import Array
+from ...equations import Equations
+from ...linalg import Array
 
 
 class Restriction(NamedTuple):

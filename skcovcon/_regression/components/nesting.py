@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from .._core.equations import Equations
-from .._core.linalg import Array, generic
-from .._core.mixed.restriction import Restriction
-from .._input.alerts import quote
-from .components_constraints import TermConstraint, restriction_of
-from .components_data import DesignData
+from ..._core.equations import Equations
+from ..._core.linalg import Array, generic
+from ..._core.mixed.climb.restriction import Restriction
+from ..._input.alerts import quote
+from .constraints import TermConstraint, restriction_of
+from .data import DesignData
 
 
 class Nesting(NamedTuple):

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Array, times
-from .._core.mixed.likelihood.unbalanced import Unbalanced
-from .._core.mixed.prediction import Prediction, Relatives
-from .._core.mixed.regression import Regression
-from .._input.designs.design import INTERCEPT
-from .components_data import DesignData
+from ..._core.linalg import Array, times
+from ..._core.mixed.likelihood.unbalanced import Unbalanced
+from ..._core.mixed.prediction import Prediction, Relatives
+from ..._core.mixed.regression import Regression
+from ..._input.designs.design import INTERCEPT
+from .data import DesignData
 
 
 class TermEffects:

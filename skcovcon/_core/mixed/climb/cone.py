@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from ..linalg import (
+from ...linalg import (
     EPSILON,
     Array,
     Cholesky,
@@ -24,7 +24,7 @@ from ..linalg import (
     symmetrize,
     times,
 )
-from ..stacks import Stacked
+from ...stacks import Stacked
 from .objective import Objective
 from .restriction import SoftRestriction
 

@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Array
-from .._core.mixed.likelihood.data import MixedData
-from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.strata import Strata
-from .._core.mixed.likelihood.unbalanced import arrange
-from .._core.mixed.regression import Regression, center
-from .._inference.estimates import axis_labels
-from .._inference.fingerprint import OTHER_ROWS, design_statistics, same_statistics
-from .._input.designs.design import INTERCEPT, Design
-from .._input.names import positions_of
-from .._input.predictors.coding import Coding
-from .._input.table import Names, Table
-from ..constraints import Constraint
-from ..constraints._compile import describe
-from .components_constraints import TermConstraint
+from ..._core.linalg import Array
+from ..._core.mixed.likelihood.data import MixedData
+from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.likelihood.unbalanced import arrange
+from ..._core.mixed.regression import Regression, center
+from ..._inference.estimates import axis_labels
+from ..._inference.fingerprint import OTHER_ROWS, design_statistics, same_statistics
+from ..._input.designs.design import INTERCEPT, Design
+from ..._input.names import positions_of
+from ..._input.predictors.coding import Coding
+from ..._input.table import Names, Table
+from ...constraints import Constraint
+from ...constraints._compile import describe
+from .constraints import TermConstraint
 
 
 @dataclass(frozen=True)

@@ -6,18 +6,18 @@ from typing import Any, Self, cast
 import numpy as np
 import pandas as pd
 
-from .._core.linalg import Array
-from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.strata import Strata
-from .._core.mixed.likelihood.unbalanced import Unbalanced
-from .._core.mixed.regression import Regression, center
-from .._core.reduction import Cells, reduce_cells
-from .._inference.fingerprint import OTHER_ROWS, design_statistics, same_statistics
-from .._input.designs.clusters import CLUSTER, ClusterColumns, ClusteredRows, read_cluster_ids
-from .._input.labels import encode
-from .._input.partitions import NO_ROWS
-from .._input.predictors.coding import Coding
-from .._input.table import (
+from ..._core.linalg import Array
+from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.likelihood.unbalanced import Unbalanced
+from ..._core.mixed.regression import Regression, center
+from ..._core.reduction import Cells, reduce_cells
+from ..._inference.fingerprint import OTHER_ROWS, design_statistics, same_statistics
+from ..._input.designs.clusters import CLUSTER, ClusterColumns, ClusteredRows, read_cluster_ids
+from ..._input.labels import encode
+from ..._input.partitions import NO_ROWS
+from ..._input.predictors.coding import Coding
+from ..._input.table import (
     Column,
     Names,
     Table,

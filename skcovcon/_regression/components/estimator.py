@@ -9,28 +9,28 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.utils import Tags
 
-from .._base import all_or_nothing, fit_of
-from .._core.gaussian import log_likelihood
-from .._core.linalg import Array
-from .._core.mixed.likelihood.data import stacked_root
-from .._core.mixed.likelihood.records import Records
-from .._core.mixed.likelihood.unbalanced import arrange
-from .._core.mixed.regression import center
-from .._core.outcome import Stopping
-from .._inference.calibration import Request, run_test
-from .._inference.result import TestResult
-from .._input.designs.checks import checked_design
-from .._input.designs.design import read_design
-from .._input.designs.mean_squares import read_mean_squares
-from .._input.designs.pedigree import Pedigree
-from .._input.designs.terms import RESIDUAL
-from .._input.parameters import check_confidence, check_option
-from .._input.table import as_table, register, require_target
-from ..constraints._compile import Constraints
-from .base import MeanModelEstimator
-from .components_constraints import read_constraints
-from .components_data import DesignData
-from .components_fit import ComponentsFit, fit_design
+from ..._base import all_or_nothing, fit_of
+from ..._core.gaussian import log_likelihood
+from ..._core.linalg import Array
+from ..._core.mixed.likelihood.data import stacked_root
+from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.likelihood.unbalanced import arrange
+from ..._core.mixed.regression import center
+from ..._core.outcome import Stopping
+from ..._inference.calibration import Request, run_test
+from ..._inference.result import TestResult
+from ..._input.designs.checks import checked_design
+from ..._input.designs.design import read_design
+from ..._input.designs.mean_squares import read_mean_squares
+from ..._input.designs.pedigree import Pedigree
+from ..._input.designs.terms import RESIDUAL
+from ..._input.parameters import check_confidence, check_option
+from ..._input.table import as_table, register, require_target
+from ...constraints._compile import Constraints
+from ..base import MeanModelEstimator
+from .constraints import read_constraints
+from .data import DesignData
+from .fit import ComponentsFit, fit_design
 
 
 class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):

@@ -9,17 +9,17 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from .._core.constrained import maximum
-from .._core.constrained.model import Model, assemble
-from .._core.equations import Equations
-from .._core.gaussian import Sample
-from .._core.linalg import Array, Cholesky, generic, outer, standard_deviations, symmetrize
-from .._core.mixed.restriction import Restriction
-from .._core.outcome import Stopping
-from .._input.alerts import listing, quote
-from ..constraints._base import Constraint
-from ..constraints._compile import as_list, build_model, describe
-from ..constraints._context import Context
+from ..._core.constrained import maximum
+from ..._core.constrained.model import Model, assemble
+from ..._core.equations import Equations
+from ..._core.gaussian import Sample
+from ..._core.linalg import Array, Cholesky, generic, outer, standard_deviations, symmetrize
+from ..._core.mixed.climb.restriction import Restriction
+from ..._core.outcome import Stopping
+from ..._input.alerts import listing, quote
+from ...constraints._base import Constraint
+from ...constraints._compile import as_list, build_model, describe
+from ...constraints._context import Context
 
 # A matrix meets its equations if they are this near zero, in their natural units.
 _NEAR = 1e-6

@@ -9,36 +9,36 @@ import numpy as np
 import pandas as pd
 from sklearn.utils import Bunch
 
-from .._core.equations import Equations
-from .._core.linalg import Array, diagonal
-from .._core.mixed.components import fit_components
-from .._core.mixed.information import Information
-from .._core.mixed.likelihood.data import MixedData, n_entries
-from .._core.mixed.likelihood.records import Records
-from .._core.mixed.regression import Regression
-from .._core.outcome import InfeasibleError, NoMaximumError, Refits, Stopping
-from .._core.penalty import Penalty
-from .._core.quantities import Quantities
-from .._inference.calibration import Hypothesis
-from .._inference.delta import mixtures
-from .._inference.estimates import Estimates
-from .._inference.fingerprint import regression_fingerprint
-from .._inference.fit import Description, Record
-from .._inference.intervals.closed_form import quantity_table
-from .._inference.intervals.mean_squares import MeanSquares
-from .._inference.intervals.parameters import all_entries, correlations, free_parameters
-from .._inference.means.model import MeanModel
-from .._inference.means.tables import coefficient_table
-from .._input.alerts import listing, quote, silenced
-from .._input.designs.checks import check_not_confounded
-from .._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear, warn_of_gaps
-from .components_constraints import restriction_of, snapped
-from .components_data import DesignData
-from .components_effects import TermEffects
-from .components_nesting import Nesting, within, without_term
-from .components_tests import ComponentTest
-from .mean_model import mixed_mean_model
-from .mean_squares import mixed_mean_squares
+from ..._core.equations import Equations
+from ..._core.linalg import Array, diagonal
+from ..._core.mixed.components import fit_components
+from ..._core.mixed.information import Information
+from ..._core.mixed.likelihood.data import MixedData, n_entries
+from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.regression import Regression
+from ..._core.outcome import InfeasibleError, NoMaximumError, Refits, Stopping
+from ..._core.penalty import Penalty
+from ..._core.quantities import Quantities
+from ..._inference.calibration import Hypothesis
+from ..._inference.delta import mixtures
+from ..._inference.estimates import Estimates
+from ..._inference.fingerprint import regression_fingerprint
+from ..._inference.fit import Description, Record
+from ..._inference.intervals.closed_form import quantity_table
+from ..._inference.intervals.mean_squares import MeanSquares
+from ..._inference.intervals.parameters import all_entries, correlations, free_parameters
+from ..._inference.means.model import MeanModel
+from ..._inference.means.tables import coefficient_table
+from ..._input.alerts import listing, quote, silenced
+from ..._input.designs.checks import check_not_confounded
+from ..._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear, warn_of_gaps
+from ..mean_model import mixed_mean_model
+from ..mean_squares import mixed_mean_squares
+from .constraints import restriction_of, snapped
+from .data import DesignData
+from .effects import TermEffects
+from .nesting import Nesting, within, without_term
+from .tests import ComponentTest
 
 # Two fits of one model agree in their log-likelihoods to far more digits than this.
 _SAME_LIKELIHOOD = 1e-5

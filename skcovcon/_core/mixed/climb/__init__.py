@@ -1,0 +1,1 @@
+"""The iterative maximum over components: its units, coordinates, starts and search."""

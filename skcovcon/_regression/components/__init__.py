@@ -1,0 +1,1 @@
+"""Variance components: the estimator, its data, its fit and its tests."""
