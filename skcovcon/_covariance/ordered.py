@@ -14,7 +14,7 @@ from .._inference.result import TestResult
 from .._input.groups import Rows
 from .._input.labels import declared_order, positions, read_order, warn_if_misordered
 from .._input.parameters import check_option
-from .._input.table import as_column, as_table, header, register
+from .._input.table import as_column, as_table, header, is_dask, register
 from .fits.data import GroupData
 from .fits.ordered import OrderedCovarianceFit, fit_ordered
 from .grouped import GroupEstimator
@@ -154,6 +154,8 @@ class OrderedCovariance(GroupEstimator[OrderedCovarianceFit]):
 def _chain(classes: Array, y: Any) -> Array:
     """Return the pairs of successive groups: in the order of y's categories, or else sorted."""
     declared = None if y is None else declared_order(as_column(header(y), "y"))
+    if declared is not None and is_dask(y) and not len(declared):  # Only its rows have them.
+        declared = declared_order(as_column(y.head(1, npartitions=-1), "y"))
     if declared is None and classes.dtype.kind in "OU":
         warn_if_misordered(classes, "The groups are ordered as sorted text; pass order= if wrong.")
     chain = positions(classes if declared is None else declared, classes)

@@ -22,7 +22,7 @@ def _table(data: MixedData, restricted: bool) -> tuple[Array, Array]:
     dof = data.weights(restricted) if isinstance(data, Strata) and data.separable else data.dof
     if isinstance(data, Unbalanced) and data.related.any():
         dof = data.layout.dof[:-1]  # With a record for each level, the residual has none.
-        for term in np.flatnonzero(data.related):
+        for term in np.flatnonzero(data.related).tolist():
             loadings, dof = _split_by_eigenvalue(data, term, loadings, dof)
     return loadings[dof > 0], dof[dof > 0]
 

@@ -77,11 +77,13 @@ class ClusterRegressor(MultiOutputMixin, RegressorMixin, MeanModelEstimator[FitT
             intercept=bool(self.fit_intercept),
             exclude=[] if position is None else [labels[position]],
         )
-        return table, ClusterColumns(labels, position, column_labels(responses), self.missing), plan
+        by_name = self.formula is not None and self._labels is not None
+        layout = ClusterColumns(labels, position, column_labels(responses), self.missing, by_name)
+        return table, layout, plan
 
     def _table(self, X: Any) -> Table:
-        fit_of(self)
-        return as_table(register(self, X, reset=False))
+        data = fit_of(self).data
+        return as_table(register(self, data.layout.arranged(X, data.coding.columns), reset=False))
 
     def _design(self, table: Table) -> Array:
         return self._fit.data.layout.design(self._fit.data.coding, table)
@@ -107,7 +109,8 @@ class ClusterRegressor(MultiOutputMixin, RegressorMixin, MeanModelEstimator[FitT
         Parameters
         ----------
         X : array-like of shape (n_samples, n_features)
-            The same columns as in `fit`; only those of the model for the mean are read.
+            The same columns as in `fit`; only those of the model for the mean are read. After
+            a fit with a formula, a frame needs only the columns that the formula names.
 
         Returns
         -------

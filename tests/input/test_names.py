@@ -149,6 +149,13 @@ def test_no_warning_where_the_order_is_right_or_irrelevant(constraint, names):
     assert ConstrainedCovariance(constraint).fit(ROWS.set_axis(names, axis=1)).converged_
 
 
+def test_an_arrow_dictionary_keeps_its_order_on_dask():
+    y = arrow_backed(
+        pd.Series(pd.Categorical.from_codes(GROUPS, ["low", "mid", "high"], True)).to_frame("y")
+    )
+    assert "'mid' <= 'high'" in OrderedCovariance().fit(in_dask(ROWS), in_dask(y)).summary().title
+
+
 def test_groups_ordered_as_text_warn():
     labels = np.array(["2 mg", "5 mg", "10 mg"])
     with pytest.warns(UserWarning, match="'10 mg' comes before '2 mg'.*order="):

@@ -22,6 +22,8 @@ from ..table import Columns, Table, column_labels
 
 # A frame with more values than this is read column by column, which needs no copy of it.
 _LARGE = 2**20
+# A covariate is continuous if most of this many of its values differ.
+_SAMPLED = 1000
 
 
 class DesignRows(NamedTuple):
@@ -31,6 +33,7 @@ class DesignRows(NamedTuple):
     responses: list[Array]  # In blocks of columns; NaN is a gap.
     factors: Columns
     weights: Array | None = None
+    covariates: Columns = {}  # noqa: RUF012 - Numbers that the rows of a cell must share too.
 
     def select(self, kept: Array) -> "DesignRows":
         """Return some of the rows."""
@@ -39,6 +42,7 @@ class DesignRows(NamedTuple):
             [block[kept] for block in self.responses],
             {name: column[kept] for name, column in self.factors.items()},
             None if self.weights is None else self.weights[kept],
+            {name: column[kept] for name, column in self.covariates.items()},
         )
 
     def gaps(self) -> Array | None:
@@ -116,6 +120,10 @@ def reduce_design(coding: Coding, parts: Parts[DesignRows]) -> LabelledCells:
 
 def _label_cells(coding: Coding, rows: DesignRows) -> LabelledCells:
     encoded = {name: encode(column, name) for name, column in rows.factors.items()}
+    # Continuous covariates leave each row in a cell of its own, so sorting them would be in vain.
+    merge = not any(map(_is_continuous, rows.covariates.values()))
+    for name, column in rows.covariates.items():
+        encoded[name] = encode(column, name) if merge else Labels(column, np.arange(len(column)))
     levels = {name: each.levels for name, each in encoded.items()}
     codes = {name: each.codes for name, each in encoded.items()}
     rows, gaps = (
@@ -124,7 +132,7 @@ def _label_cells(coding: Coding, rows: DesignRows) -> LabelledCells:
     )
     p = sum(block.shape[1] for block in rows.responses)
     if gaps is None:
-        return LabelledCells(levels, {(True,) * p: _reduce(coding, rows)})
+        return LabelledCells(levels, {(True,) * p: _reduce(coding, rows, merge)})
     pattern, examples = combine_codes(np.packbits(gaps, axis=1))
     what = "entries in the cross-products of its patterns of missing values"
     advice = "Drop the responses with the most gaps."
@@ -133,13 +141,26 @@ def _label_cells(coding: Coding, rows: DesignRows) -> LabelledCells:
     members = np.split(np.argsort(pattern, kind="stable"), np.cumsum(np.bincount(pattern))[:-1])
     return LabelledCells(
         levels,
-        {tuple((~gaps[each[0]]).tolist()): _reduce(coding, rows.select(each)) for each in members},
+        {
+            tuple((~gaps[each[0]]).tolist()): _reduce(coding, rows.select(each), merge)
+            for each in members
+        },
     )
 
 
-def _reduce(coding: Coding, rows: DesignRows) -> Cells:
+def _is_continuous(column: Array) -> bool:
+    sample = column[:: max(len(column) // _SAMPLED, 1)]
+    return len(column) > _SAMPLED and 2 * len(np.unique(sample)) > len(sample)
+
+
+def _reduce(coding: Coding, rows: DesignRows, merge: bool) -> Cells:
     """Reduce coded rows. Terms made only of factors are expanded for each cell, not each row."""
     values, codes = rows.predictors, list(rows.factors.values())
+    if not merge:
+        _check_entries(len(codes[0]) * coding.width)
+        means = np.hstack([*coding.blocks(values, list(coding.terms)), *rows.responses])
+        counts = np.ones(len(means)) if rows.weights is None else rows.weights
+        return Cells(np.column_stack(codes), counts, means, np.zeros((means.shape[1],) * 2))
     is_factor = {name: each.levels is not None for name, each in coding.variables.items()}
     steady = [name for name, t in coding.terms.items() if all(map(is_factor.get, t.variables))]
     varying = [name for name in coding.terms if name not in steady]

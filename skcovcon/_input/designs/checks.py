@@ -95,14 +95,20 @@ def _same_structure(codes: Array, matrices: list[Array | None], first: int, seco
     return bool(np.allclose(one / one.trace(), other / other.trace(), atol=0))
 
 
+def _is_determined(values: Array, codes: Array) -> bool:
+    """Say whether the cells of each level share their value."""
+    examples = np.empty(codes.max() + 1)
+    examples[codes] = values
+    return bool(np.array_equal(examples[codes], values))
+
+
 def _check_slopes(design: Design, position: int, term: str, *, related: bool) -> None:
     covariates = np.asarray(design.cells.covariates[position])
     codes, names = design.cells.codes[:, position], design.effects(term)
-    examples = np.empty((len(design.members[term]), len(names)))
-    examples[codes] = covariates
-    steady = (examples[codes] == covariates).all(axis=0)
     constant = [
-        name for name, flag in zip(names, steady, strict=True) if flag and name != INTERCEPT
+        name
+        for name, values in zip(names, covariates.T, strict=True)
+        if name != INTERCEPT and _is_determined(values, codes)
     ]
     # Relatives stand in for a level's other rows; and a lone indicator only picks out levels.
     is_indicator = len(names) == 1 and np.isin(covariates, (0, 1)).all()

@@ -29,6 +29,7 @@ from ..table import (
     header,
     is_dask,
     select_rows,
+    to_pandas,
 )
 from .cells import DesignRows, check_observed, code_and_reduce, response_blocks
 
@@ -50,6 +51,17 @@ class ClusterColumns(NamedTuple):
     position: int | None  # Of the cluster id among them.
     responses: list[Any]  # The labels of those of y, or their positions.
     missing: str
+    by_name: bool = False  # Whether a formula picks columns from X by their labels.
+
+    def arranged(self, X: Any, needed: list[Any]) -> Any:
+        """Give a frame the fitted columns, if a formula finds all that it `needed` by name."""
+        X = to_pandas(X)
+        if not (self.by_name and isinstance(X, pd.DataFrame) and X.columns.is_unique):
+            return X
+        labels = column_labels(X)
+        if labels == self.columns or not set(needed) <= set(labels):
+            return X
+        return X.reindex(columns=self.columns)
 
     def design(self, coding: Coding, X: Table) -> Array:
         """Return the predictors of further rows."""

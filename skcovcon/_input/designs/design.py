@@ -202,12 +202,12 @@ def _read(
 
 
 def _with_slopes(slopes: dict[str, Coding], rows: DesignRows) -> DesignRows:
-    """Add the slopes' covariates as factors, since a cell's rows must share them."""
-    factors = dict(rows.factors)
+    """Add the covariates of the slopes, by term and position."""
+    covariates: Columns = {}
     for term, coding in slopes.items():
-        covariates = coding.expand(coding.evaluate(rows.predictors))
-        factors |= {(term, at): column for at, column in enumerate(covariates.T)}
-    return rows._replace(factors=factors)
+        values = coding.expand(coding.evaluate(rows.predictors))
+        covariates |= {(term, at): column for at, column in enumerate(values.T)}
+    return rows._replace(covariates=covariates)
 
 
 def read_design(

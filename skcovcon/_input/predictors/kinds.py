@@ -24,6 +24,9 @@ _TEXT = ("string", "bytes", "mixed", "mixed-integer")
 _WRITTEN_NUMBER = re.compile(
     r"[<>≤≥~(]?[-+\N{MINUS SIGN}]?[$€£]?[\d.,' ]*\d(e[-+]?\d+)? ?[-%$€£)]?"
 )
+# Measurements with their unit, such as "1.5kg" or "70 kg", are not labels if there are this many.
+_WITH_UNIT = re.compile(r"-?\d+([.,]\d+ ?| )[^\d\s]+")
+_MANY_VALUES = 20
 # Whether text is numbers is judged from this many of its values, the most frequent.
 _VALUES_JUDGED = 5000
 
@@ -105,6 +108,8 @@ def is_factor(census: Census, subject: str, reading: Reading) -> bool:
         warn(f"{subject} is text that spells numbers, and is taken as {taken}. {_SAY_WHICH}")
         return reading != "columns"
     numeric = np.array([_looks_numeric(each) for each in values])
+    if len(values) >= _MANY_VALUES:
+        numeric |= [bool(_WITH_UNIT.fullmatch(appearance(str(each)))) for each in values]
     if 2 * numeric.sum() > len(values) or 2 * counts[numeric].sum() > counts.sum():
         _report_damage(strays, subject, reading)
     elif reading == "columns" and len(census.distinct) == census.n_rows > 2:

@@ -13,10 +13,11 @@ from ..alerts import listing, warn
 from ..labels import positions, warn_of_lookalikes
 from ..partitions import Parts
 from ..table import Columns
-from .coding import Coding, Term, Variable, compute, describe, failure, operands
+from .coding import Coding, Term
 from .expressions import evaluate, freeze_summaries, mixes_rows
 from .kinds import Census, is_factor
 from .plan import Declaration, Plan, main_effects
+from .variables import Variable, compute, describe, failure, operands
 
 TOO_MANY = "Use fewer predictors, or make a factor with many levels a cluster or a random term."
 

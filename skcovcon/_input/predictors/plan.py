@@ -1,21 +1,21 @@
 """Which predictors a model asks for, before any row is read: a list of columns, or a formula."""
 
 import ast
-import re
+import math
 from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
+from ..._core.outcome import check_size
 from ..alerts import listing, quote
-from .coding import Variable
 from .expressions import column_of, columns_in, evaluate, parse_expression
+from .variables import Variable
 
 # Where text is ambiguous, each released way to give predictors keeps its own reading.
 Reading = Literal["columns", "list", "formula"]
 
-# Each * doubles the terms, and formulaic lists them all before anything can be counted. One more
-# variable than this would exceed the limit on fixed effects.
-_MOST_CROSSED = 12
+# formulaic lists every product before anything can be counted; this many take it about a second.
+_MOST_PRODUCTS = 30_000
 
 
 class Declaration(NamedTuple):
@@ -82,12 +82,13 @@ def _parse(formula: str, available: tuple[str, ...]) -> list[tuple[tuple[str, st
     """Return each term's members: their text, and whether each is a column, code or a number."""
     import formulaic  # Slow to import, and needed only here.
 
-    if any(each.count("*") >= _MOST_CROSSED for each in re.split(r"[+(){}]", formula)):
-        raise ValueError(
-            f"The formula is too large: the limit is {_MOST_CROSSED} crossed variables."
-        )
     context = {"__formulaic_variables_available__": list(available)}
     try:
+        tree = formulaic.parser.DefaultFormulaParser().get_ast(formula, context=context)
+        advice = "Cross fewer variables."
+        check_size(
+            _n_products(tree, len(available)), _MOST_PRODUCTS, "products in a formula", advice
+        )
         parsed = formulaic.Formula(formula, _context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
@@ -98,6 +99,18 @@ def _parse(formula: str, available: tuple[str, ...]) -> list[tuple[tuple[str, st
             "with no ~ or |. The responses and the random terms have arguments of their own."
         )
     return [tuple((each.expr, each.eval_method.value) for each in term.factors) for term in parsed]
+
+
+def _n_products(node: Any, n_columns: int) -> float:
+    """Return about how many products the expansion of a formula's tree runs through."""
+    if not hasattr(node, "operator"):
+        return 1.0
+    symbol, sizes = node.operator.symbol, [_n_products(each, n_columns) for each in node.args]
+    if symbol in ("**", "^") and str(node.args[1]).isdigit():
+        return math.prod([sizes[0]] * min(int(str(node.args[1])), _MOST_PRODUCTS))
+    if symbol in ("*", ":"):
+        return math.prod(sizes) + (sum(sizes) if symbol == "*" else 0)
+    return n_columns if symbol == "." else sum(sizes)
 
 
 def _add_variable(plan: Plan, name: str, kind: str, labels: dict[str, Any]) -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -235,9 +235,14 @@ class ComponentsFit:
         index = pd.MultiIndex.from_arrays(labels, names=["row", "column"])
         return quantity_table(self, correlations(own, (0 * rows, rows, columns)), index, level)
 
+    @cached_property
+    def _predictions(self) -> Callable[[int], TermEffects]:
+        """Keeps each term's solution, which can cost as much as the fit."""
+        return cache(partial(TermEffects, self.data, self.components))
+
     def predicted(self, term: str) -> TermEffects:
         """Return the predictions of a random term's effects."""
-        return TermEffects(self.data, self.components, self.position(term, random=True))
+        return self._predictions(self.position(term, random=True))
 
     def predict_responses(self, y: Any) -> Array:
         """Return the fitted values of a design."""

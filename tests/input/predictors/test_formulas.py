@@ -112,6 +112,14 @@ def test_without_a_formula_no_label_is_parsed(trial):
     assert LownerOrderedREML(["id"], fixed="1/0").fit(trial[1], X).coef_names_.tolist() == ["1/0"]
 
 
+def test_predictions_need_only_the_columns_of_the_formula(trial):
+    X, y = trial
+    model = ExchangeableGLM("id", formula="age * sex").fit(X, y)
+    assert_allclose(model.predict(X[["sex", "age"]].assign(other=0)), model.predict(X))
+    with pytest.raises(ValueError, match="now missing:(.|\n)*age"):
+        model.predict(X.drop(columns="age"))
+
+
 def test_a_dot_is_every_column_without_another_role(trial):
     X, y = trial[0][["age", "id", "sex"]], trial[1]
     for model in (
@@ -186,6 +194,7 @@ def test_marginal_rows_average_a_reference_grid(trial):
         ("2:age", "constant 2"),
         (["age"], "must be text"),
         ("*".join("abcdefghijklmnopqrstuvwxyz"), "too large"),
+        ("(age + sex + arm) ** 30", "too large"),
     ],
 )
 def test_bad_formulas_are_named(trial, formula, message):

@@ -94,6 +94,12 @@ def test_damaged_numbers_never_become_a_factor_in_silence(cells):
             fit(table)
 
 
+def test_many_values_with_a_unit_are_damaged_numbers():
+    assert len(by_columns(table_of([f"{each} mg" for each in CODES])).coef_) == 2
+    with pytest.raises(ValueError, match="kg', which is not a number"):
+        by_columns(table_of([f"{each % 25} kg" for each in range(36)]))
+
+
 def test_a_damaged_cell_in_one_partition_is_found():
     table = table_of([*CODES[:-1].astype(str), "?"])
     with pytest.warns(UserWarning, match=r"damaged cell '\?'"):

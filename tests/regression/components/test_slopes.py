@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from skcovcon import LownerOrderedREML
+from tests.input.containers import in_dask
 
 TERM = "1 + Days | Subject"
 
@@ -63,6 +64,20 @@ def test_slopes_at_two_levels(pupils):
     assert_allclose(school, [[0.699506, 0.419849], [0.419849, 0.344241]], 1e-5)
     assert_allclose(pupil, [[0.850239, 0.452070], [0.452070, 0.395965]], 1e-5)
     assert_allclose(residual, 1.093699, 1e-5)
+
+
+def test_a_continuous_covariate_gives_the_fit_of_merged_cells(rng):
+    """Many distinct values keep a cell for each row; in partitions of 400 rows, cells merge."""
+    table = pd.DataFrame({"id": rng.integers(100, size=1200), "x": rng.normal(size=1200)})
+    table["sex"] = rng.choice(["f", "m"], 1200)
+    X = pd.DataFrame(
+        rng.normal(size=(1200, 2))
+        + rng.normal(size=(100, 2))[table["id"]] * table[["x"]].to_numpy()
+    )
+    X.iloc[::9, 0] = np.nan
+    model = LownerOrderedREML(["0 + x | id"], fixed="x * sex", missing="ml")
+    expected = model.fit(X, table).log_likelihood_
+    assert model.fit(in_dask(X), in_dask(table)).log_likelihood_ == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
