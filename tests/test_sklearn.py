@@ -32,6 +32,7 @@ ESTIMATORS = [
 VARIANTS = [
     ConstrainedCovariance("compound_symmetry"),
     ConstrainedCovariance("ar1", missing="ml"),
+    skcovcon.LownerOrderedREML(missing="ml"),
     skcovcon.MultiGroupCovariance("equal_covariances"),
     skcovcon.LownerOrderedREML(method="ml"),
     ExchangeableGLM(method="reml"),

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from ..linalg import Array, symmetrize
@@ -95,6 +96,10 @@ class Ancestry:
     def _pieces(self, count: int) -> list[slice]:
         size = max(_PIECE // len(self._members), 1)
         return [slice(start, start + size) for start in range(0, count, size)]
+
+    def families(self, among: Array) -> Array:
+        """Number the groups of individuals that descent connects, and return those of some."""
+        return np.asarray(connected_components(self._halves)[1][self._rank[among]])
 
     def inbreeding(self) -> Array:
         """Return half the relationship of each one's parents; zero for those not kept."""

@@ -10,6 +10,7 @@ import pandas as pd
 
 from ..._core.linalg import Array
 from ..._core.mixed.likelihood.records import Records
+from ..._core.outcome import MAX_ORDER
 from ..._core.reduction import combine_codes
 from ..alerts import listing, quote
 from ..labels import encode, positions
@@ -115,7 +116,7 @@ class Design(NamedTuple):
         covariates = [self._covariates(term, rows.predictors, n) for term in self.members]
         return (
             np.hstack([predictors, *rows.responses]),
-            _term_codes(codes, self.random)[0],
+            self.random.codes(codes)[0],
             covariates,
         )
 
@@ -261,7 +262,7 @@ def _arranged(
 ) -> Design:
     """Label the cells by their terms' levels, and give the terms covariates and relationships."""
     cells, keys = labelled.records(), list(labelled.levels)
-    codes, members = _term_codes(cells.codes, random)
+    codes, members = random.codes(cells.codes)
     covariates: list[Array | None] = [None] * len(members)
     for term, own in slopes.items():
         columns = [(term, at) for at in range(own.width)]
@@ -274,26 +275,20 @@ def _arranged(
             cells._replace(counts=cells.counts[order], means=cells.means[order]),
         )
     levels = {name: labelled.levels[_column_subject(name)] for name in random.factors}
-    design = Design(cells, coding, random, levels, members, slopes, dict(relations), missing)
-    matrices = dict.fromkeys(members)
-    for term, given in relations.items():
-        design.relations[term], matrices[term] = given.among(design.labels(term), _subject(term))
-    return design._replace(
-        cells=cells._replace(
-            codes=codes, covariates=tuple(covariates), relationships=tuple(matrices.values())
-        )
-    )
+    design = Design(cells, coding, random, levels, members, slopes, relations, missing)
+    cells = cells._replace(codes=codes, covariates=tuple(covariates))
+    return _related(design._replace(cells=cells))
 
 
-def _term_codes(factor_codes: Array, random: RandomTerms) -> tuple[Array, dict[str, Array]]:
-    """Return each row's level of each term, and each term's levels as codes of its factors."""
-    columns, members, factors = [], {}, random.factors
-    for term, names in random.terms.items():
-        own = factor_codes[:, [factors.index(name) for name in names]]
-        if len(names) == 1:
-            codes, members[term] = own[:, 0], np.arange(own.max() + 1)[:, None]
-        else:
-            codes, examples = combine_codes(own)
-            members[term] = own[examples]
-        columns.append(codes)
-    return np.column_stack(columns), members
+def _related(design: Design) -> Design:
+    """Give the cells the relationships among their levels."""
+    cells, relations, matrices = design.cells, {}, dict.fromkeys(design.members)
+    is_simple = len(matrices) == 1 and cells.complete and not design.slopes
+    for term, given in design.relations.items():
+        position, labels, sizes = list(matrices).index(term), design.labels(term), None
+        n_effects = len(labels) * cells.n_effects[position] * cells.observed.shape[1]
+        if n_effects > MAX_ORDER and not is_simple:
+            sizes = np.bincount(cells.codes[:, position], cells.observed.sum(axis=1)[cells.pattern])
+        relations[term], matrices[term] = given.among(labels, _subject(term), sizes)
+    cells = cells._replace(relationships=tuple(matrices.values()))
+    return design._replace(cells=cells, relations=relations)

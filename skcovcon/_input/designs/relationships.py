@@ -39,8 +39,11 @@ class Relations(NamedTuple):
         """What messages call it."""
         return "relationship matrix" if self.pedigree is None else "pedigree"
 
-    def among(self, levels: Array, subject: str) -> tuple[Self, Array]:
-        """Return the relationships of some levels, after what `relate` needs for them."""
+    def among(self, levels: Array, subject: str, sizes: Array | None) -> tuple[Self, Array]:
+        """Return a copy that can `relate` these levels, and their relationships.
+
+        Where the solver will factorise each family's values, `sizes` has their number by level.
+        """
         at = locate(levels, self.ids, subject, self.source)
         if (repeated := pd.Index(at).duplicated(keep=False)).any():
             raise ValueError(
@@ -51,6 +54,10 @@ class Relations(NamedTuple):
             return self, np.asarray(self.matrix).take(at, axis=0).take(at, axis=1)
         check_size(len(at), MAX_ORDER, "related levels with records", "Use fewer of them.")
         ancestry = Ancestry(self.pedigree.parents, self.pedigree.generations, at)
+        if sizes is not None:  # The solver would refuse too, but only after the work below.
+            largest = np.bincount(ancestry.families(at), sizes).max()
+            what = "observed values that the pedigree links to each other"
+            check_size(largest, MAX_ORDER, what, "Use fewer responses or records.")
         inbreeding = ancestry.inbreeding()
         return self._replace(inbreeding=inbreeding), ancestry.relationships(at, inbreeding)
 

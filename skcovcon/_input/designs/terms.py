@@ -4,8 +4,11 @@ from collections.abc import Iterable
 from itertools import combinations
 from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
+from ..._core.linalg import Array
+from ..._core.reduction import combine_codes
 from ..alerts import listing
 from ..names import find_column, positions_of
 from ..predictors.plan import Plan, main_effects, plan_predictors
@@ -29,6 +32,19 @@ class RandomTerms(NamedTuple):
         """The columns whose labels make the levels of the terms."""
         used = {name for members in self.terms.values() for name in members}
         return [name for name in self.columns if name in used]
+
+    def codes(self, factor_codes: Array) -> tuple[Array, dict[str, Array]]:
+        """Return each row's level of each term, and each term's levels as codes of its factors."""
+        columns, members, factors = [], {}, self.factors
+        for term, names in self.terms.items():
+            own = factor_codes[:, [factors.index(name) for name in names]]
+            if len(names) == 1:
+                codes, members[term] = own[:, 0], np.arange(own.max() + 1)[:, None]
+            else:
+                codes, examples = combine_codes(own)
+                members[term] = own[examples]
+            columns.append(codes)
+        return np.column_stack(columns), members
 
     def names_in(self, table: Table) -> list[str]:
         """Return the names of the columns of another y, by label wherever both have labels."""

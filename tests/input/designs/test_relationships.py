@@ -170,3 +170,13 @@ def test_terms_that_relationships_cannot_tell_apart():
         LownerOrderedREML(list(both), relationships=both).fit(Y, ANIMALS)
     with pytest.raises(ValueError, match="'21', '21.0', which spell the same id"):
         fit(MATRIX, ANIMALS.map(str).mask(ANIMALS.index == 0, "21.0"))
+
+
+@pytest.mark.parametrize(
+    ("n", "message"), [(9000, "9,000 related levels"), (3000, "pedigree links")]
+)
+def test_too_many_relatives_are_refused_before_their_matrix(n, message, rng):
+    half_sibs, X = Pedigree(range(1, n + 1), ["sire"] * n, [0] * n), rng.normal(size=(n, 3))
+    X[0, 0] = np.nan
+    with pytest.raises(ValueError, match=f"{message}.*limit is 8,000"):
+        LownerOrderedREML(relationships={"f0": half_sibs}, missing="ml").fit(X, range(1, n + 1))
