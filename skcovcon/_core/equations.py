@@ -20,6 +20,13 @@ _REAL_STEPS = 2.0 ** -np.array([17, 21, 25, 29, 33, 37, 13, 9, 5])
 _DIFFERENCE_PRECISION, _ENOUGH_PRECISION = 1e-10, 1e-8
 # A new function is tried at these two distances, to tell its slope from its curvature.
 _FAR, _NEAR = 1e-3, 2e-4
+# Between those distances a smooth value's slopes agree to this share. One that is not smooth is
+# still real if it is that many times its own range from zero.
+_SMOOTH, _FAR_FROM_ZERO = 0.05, 10
+# As shares of a slope: the most that a linear function bends, and that a true derivative errs.
+_STRAIGHT, _AGREEMENT = 1e-11, 1e-3
+# A step spans at least this many floats, and a value carries up to that much rounding.
+_FEWEST_FLOATS, _ROUNDING = 16, 10 * EPSILON
 
 
 class NotFiniteError(ValueError):
@@ -113,7 +120,7 @@ class Equations:
         # A step must exceed the spacing of the floats at every entry that it is meant to move.
         spacing = times(np.abs(directions), np.spacing(np.abs(points)))
         lengths = np.maximum(np.vecdot(directions, directions), np.finfo(float).tiny)
-        shortest = 16 * (spacing / lengths).max(axis=1)
+        shortest = _FEWEST_FLOATS * (spacing / lengths).max(axis=1)
         size = np.abs(self._at(points)).max(axis=1, initial=0)
         errors, rows = np.full((len(_REAL_STEPS), len(points)), np.inf), np.arange(len(points))
         for step, error in zip(_REAL_STEPS, errors, strict=True):
@@ -163,16 +170,16 @@ def examine(
 
     # A value is rounding noise unless its slopes agree, or it stays far from zero.
     size = np.abs(slopes).max(axis=0)
-    smooth = np.abs((ahead - behind) / (2 * _FAR) - slopes).max(axis=0) < 0.05 * size
+    smooth = np.abs((ahead - behind) / (2 * _FAR) - slopes).max(axis=0) < _SMOOTH * size
     nearby = np.vstack([center, ahead, behind])
-    informative = smooth | (np.abs(nearby).min(axis=0) > 10 * np.ptp(nearby, axis=0))
-    rounding = 10 * EPSILON * np.abs(center)
-    straight = np.abs(ahead + behind - 2 * center).max(axis=0) <= 1e-11 * size
+    informative = smooth | (np.abs(nearby).min(axis=0) > _FAR_FROM_ZERO * np.ptp(nearby, axis=0))
+    rounding = _ROUNDING * np.abs(center)
+    straight = np.abs(ahead + behind - 2 * center).max(axis=0) <= _STRAIGHT * size
     equations.linear = bool(straight[informative].all())
 
     def agrees(candidate: Equations) -> bool:
         error = np.abs(candidate.slopes(point, probes).T - slopes).max(axis=0)
-        return bool((error <= 1e-3 * size + rounding / _NEAR)[informative].all())
+        return bool((error <= _AGREEMENT * size + rounding / _NEAR)[informative].all())
 
     if jacobian is not None:
         if not agrees(equations):

@@ -91,6 +91,14 @@ class InfeasibleError(ValueError):
     """No positive definite matrix was found that meets the constraints."""
 
 
+class UnidentifiedError(ValueError):
+    """Gaps in the data, or a group of one row under REML, leave a parameter without information."""
+
+    def __init__(self, group: int, first: int, second: int) -> None:
+        super().__init__(f"Variables {first} and {second} are never observed together.")
+        self.entry = (group, first, second)
+
+
 class TooLargeError(ValueError):
     """A problem exceeds a documented limit of its solver."""
 

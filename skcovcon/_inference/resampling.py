@@ -12,10 +12,9 @@ from joblib import wrap_non_picklable_objects
 from sklearn.utils import check_random_state
 from sklearn.utils.parallel import Parallel, delayed
 
-from .._core.constrained.search import UnidentifiedError
 from .._core.equations import NotFiniteError
 from .._core.linalg import Array
-from .._core.outcome import InfeasibleError, NoMaximumError, Verdict
+from .._core.outcome import InfeasibleError, NoMaximumError, UnidentifiedError, Verdict
 
 _QUIET_SECONDS = 2.0
 

@@ -16,6 +16,10 @@ from ._context import Context
 
 # A constraint names its own parameters for a summary if there are at most this many.
 MOST_NAMED = 300
+# A longer representation would not fit a line of a message.
+_LONGEST_NAME = 90
+# Moving the means by this many deviations shows whether an equation involves them.
+_NUDGE = 0.01
 
 
 class Constraint(BaseEstimator):
@@ -71,7 +75,7 @@ class Constraint(BaseEstimator):
         """Return the representation on one short line, for messages."""
         matrices = any(isinstance(each, np.ndarray | pd.DataFrame) for each in vars(self).values())
         text = "" if matrices else " ".join(repr(self).split())
-        return text if 0 < len(text) <= 90 else f"{type(self).__name__}(...)"
+        return text if 0 < len(text) <= _LONGEST_NAME else f"{type(self).__name__}(...)"
 
     def _spans_groups(self, context: Context) -> bool:
         return self.across_groups
@@ -88,7 +92,7 @@ class Constraint(BaseEstimator):
         equations, informative = examine(name, function, point, probes, jacobian, stacked=True)
         equations = select(equations, informative)
         shifted = point.copy()
-        shifted[context.space.span("mean")] += 0.01 * probes[0, context.space.span("mean")]
+        shifted[context.space.span("mean")] += _NUDGE * probes[0, context.space.span("mean")]
         moved = not np.array_equal(equations.values(point), equations.values(shifted))
         part: Part = "mean" if moved else "covariance"
         return Restriction(name, part, equations=equations)

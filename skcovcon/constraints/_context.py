@@ -19,6 +19,9 @@ from .._input.names import find_column, in_order, positions_of
 from .._input.parameters import is_position
 from .._input.table import names_of
 
+# A point this far from the sample has none of its accidental zeros or ties.
+_ASIDE = 0.003
+
 
 @dataclass(frozen=True)
 class Context:
@@ -89,7 +92,7 @@ class Context:
         """A generic point near the sample, and directions that keep it positive definite."""
         means, covariances = regular_moments(self.sample)
         probes = self.space.probes(Cholesky(covariances), count=5)
-        return self.space.pack(means, covariances) + 0.003 * probes[0], probes[1:]
+        return self.space.pack(means, covariances) + _ASIDE * probes[0], probes[1:]
 
     @cached_property
     def _positions(self) -> dict[Any, int]:

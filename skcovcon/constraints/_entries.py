@@ -17,6 +17,9 @@ from .._input.table import to_pandas
 from ._base import NamedConstraint
 from ._context import Context
 
+# A matrix is symmetric if it is so to this share of an entry, or that of the largest.
+_OWN_ROUNDING, _SHARED_ROUNDING = 1e-9, 1e-14
+
 
 class ZeroPattern(NamedConstraint):
     """Zeros at the entries that `_zeros` marks, and no other restriction."""
@@ -211,7 +214,10 @@ class LinearPattern(NamedConstraint):
         if not basis.any() or not np.isfinite(basis).all():
             raise ValueError("its basis must hold finite matrices, not all zero")
         lopsided = ~np.isclose(
-            basis, basis.mT, rtol=1e-9, atol=1e-14 * np.abs(basis).max(axis=(1, 2), keepdims=True)
+            basis,
+            basis.mT,
+            rtol=_OWN_ROUNDING,
+            atol=_SHARED_ROUNDING * np.abs(basis).max(axis=(1, 2), keepdims=True),
         )
         if lopsided.any():
             raise ValueError(f"matrix {np.argwhere(lopsided)[0, 0]} of its basis is not symmetric")

@@ -16,8 +16,9 @@ from ..outcome import MAX_ORDER
 from .maximum import is_complete_sample, touched_bounds
 from .model import Model, assemble
 from .nesting import reproduces
-from .steps.iterate import Iterate, Problem
+from .steps.iterate import Iterate
 from .steps.metric import DenseMetric, Metric, basis_steps
+from .steps.problem import Problem
 from .steps.tangent import Tangent
 from .structures import Ties
 

@@ -10,15 +10,17 @@ import numpy as np
 from .. import multistart
 from ..gaussian import Data, Sample
 from ..linalg import Array, Cholesky, is_singular
-from ..outcome import NoMaximumError, Progress, Refits, Stopping, Verdict
+from ..outcome import NoMaximumError, Progress, Refits, Stopping, UnidentifiedError, Verdict
 from ..penalty import Penalty
 from ..stacks import Stacked
+from .identification import unseen_entries
 from .model import Model
 from .projection import closed_form, has_closed_form
-from .search import UnidentifiedError, climb, is_conclusive, search, stack_size, unseen_entries
+from .search import climb, is_conclusive, search, stack_size
 from .starts import feasible_starts, own_starts, positive_starts, targets, with_mirror_images
-from .steps.iterate import COLLAPSE, Iterate, Problem
+from .steps.iterate import COLLAPSE, Iterate
 from .steps.metric import DenseMetric
+from .steps.problem import Problem
 from .structures import FIXED, Ties
 
 # A parameter this near a limit, in natural units, is on it: the default gap resolves no more.

@@ -7,10 +7,13 @@ from ..linalg import EPSILON, Array, generic
 from .maximum import touched_bounds
 from .model import Model
 from .starts import correlated, feasible_starts, positive_starts, with_mirror_images
-from .steps.iterate import Iterate, Problem
+from .steps.iterate import Iterate
+from .steps.problem import Problem
 
 # A point is in a model if it is this near, in natural units.
 _NEAR = 1e-6
+# Averaging large means may cost them this share.
+_ROUNDING = 500 * EPSILON
 # Steps to generic members. The first keeps a covariance definite; equations may need less.
 _LENGTHS = (0.3, 0.03)
 
@@ -18,7 +21,7 @@ _LENGTHS = (0.3, 0.03)
 def reproduces(found: Array, points: Array, model: Model) -> bool:
     """Say whether the points `found` in a model are these, but for the rounding of large means."""
     units = model.space.units(model.space.unpack(points)[1])
-    return bool((np.abs(found - points) <= _NEAR * units + 500 * EPSILON * np.abs(points)).all())
+    return bool((np.abs(found - points) <= _NEAR * units + _ROUNDING * np.abs(points)).all())
 
 
 def contains(model: Model, data: Data, points: Array) -> bool:

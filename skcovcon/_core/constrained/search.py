@@ -6,11 +6,12 @@ from itertools import islice
 import numpy as np
 
 from .. import multistart
-from ..equations import NotFiniteError, dense
-from ..gaussian import Data, Sample
-from ..linalg import Array, correlation, diagonal, generic, inner, is_negligible, outer
+from ..equations import NotFiniteError
+from ..gaussian import Data
+from ..linalg import Array, correlation, diagonal, inner
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
+from .identification import check_identified
 from .starts import (
     FEW_VARIABLES,
     Target,
@@ -20,10 +21,10 @@ from .starts import (
     targets,
     with_mirror_images,
 )
-from .steps.iterate import Iterate, Problem
+from .steps.iterate import Iterate
 from .steps.large import LargeIterate
+from .steps.problem import Problem
 from .steps.valley import ValleyIterate
-from .structures import Curved
 
 # Newton steps cost little more than scoring steps here, so they take over early.
 _SCORING_RATE = 1e-4
@@ -35,6 +36,8 @@ _UNTRUSTED_CONDITION = 1e14
 _LARGE_MODEL = 100
 # The problems of one stack hold about this many numbers in their largest array (2 MB).
 _STACK_ENTRIES = 250_000
+# The whitened directions exist only briefly, so they may be this many times larger.
+_BRIEF_EXCESS = 8
 # Climbs whose objectives agree to this have found the same maximum.
 _SAME_HEIGHT = 1e-6
 # Starts that agree to this share differ by rounding alone.
@@ -45,22 +48,12 @@ _PLENTIFUL = 10
 _MISFIT = 0.25
 # Crossovers are tried for at most this many means, moving variables correlated above that.
 _MOST_CROSSOVERS, _LINKED = 200, 0.7
-# A step of this many natural units is generic, and keeps most covariances positive definite.
-_ASIDE = 0.02
-
-
-class UnidentifiedError(ValueError):
-    """Gaps in the data, or a group of one row under REML, leave a parameter without information."""
-
-    def __init__(self, group: int, first: int, second: int) -> None:
-        super().__init__(f"Variables {first} and {second} are never observed together.")
-        self.entry = (group, first, second)
 
 
 def stack_size(data: Data, n_parameters: int) -> int:
     """Return how many problems with these data to solve at once."""
     k, p = data.moments.shape
-    return max(_STACK_ENTRIES // max(data.footprint, k * n_parameters // 8 * p * p), 1)
+    return max(_STACK_ENTRIES // max(data.footprint, k * n_parameters // _BRIEF_EXCESS * p * p), 1)
 
 
 def climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Progress]:
@@ -130,7 +123,7 @@ class _Climbs:
         problem, model = self.problem, self.problem.model
         valid = np.flatnonzero(np.isfinite(iterate.value))
         if self._identified and valid.size and not self._tried:
-            _check_identified(iterate, valid[:1])
+            check_identified(iterate, valid[:1])
         new = np.array([self._is_new(each) for each in iterate.parameters])
         if not new.any():
             return
@@ -259,62 +252,3 @@ def is_conclusive(iterate: Iterate) -> Array:
     # A group whose mean is far off may prefer a maximum of its own.
     centered = sample.by_group(off_center, -1) <= _MISFIT * counts
     return np.asarray((fits & centered).all(axis=-1))
-
-
-def unseen_entries(sample: Sample) -> tuple[Array, Array]:
-    """Mark the means (k, p) and covariances (k, p, p) on which there are no data."""
-    together = sample.by_group(sample.weights[:, None, None] * outer(sample.observed))
-    if sample.restricted and not sample.complete:  # A variable's one value goes to its mean.
-        together = together * outer(diagonal(together) > 1)
-    return sample.by_group(np.where(sample.observed, 1, 0)) == 0, together == 0
-
-
-def _check_rank(start: Iterate, unseen: Array) -> None:
-    """Refuse a model that can move the `unseen` entries while it keeps the others."""
-    model, iterate = start.model, start
-    # The start may be special, as with a loading of zero, so the rank is taken a little aside.
-    aside = start.natural_steps * generic(1, start.parameters.shape[1]) * _ASIDE
-    if np.isfinite((trial := start.at(start.clipped(start.parameters + aside))).value[0]):
-        iterate = trial
-    rows = dense(iterate.jacobian.directions(iterate.natural_steps)[0])
-    rows = rows / model.space.units(iterate.covariances)
-    kept = np.hstack(
-        [rows[:, ~unseen], *(start.linearization.slopes.mT if model.equations else ())]
-    )
-    values, vectors = np.linalg.eigh(kept @ kept.T)
-    moves = np.abs(vectors[:, is_negligible(values)].T @ rows).max(axis=0, initial=0)
-    if moves.max() > _ASIDE**2:
-        position = int(moves.argmax()) - model.mean.n_entries
-        first, *pair = map(int, np.unravel_index(position, (*model.space, model.space.p)))
-        raise UnidentifiedError(first, *sorted(pair))
-
-
-def _check_identified(starts: Iterate, row: Array) -> None:
-    """Refuse a parameter that touches only entries on which there are no data."""
-    sample, model = starts.problem.sample, starts.model
-    if sample.complete and sample.weights.all():
-        return
-    unseen = model.space.pack(*unseen_entries(sample))
-    if not unseen.any():
-        return
-    iterate, middle = starts.take(row), model.mean.n_entries
-    if isinstance(model.covariance, Curved) and not unseen[:middle].any():
-        _check_rank(iterate, unseen)
-        return
-    entries, parameters = (
-        np.concatenate([first, second + offset])
-        for first, second, offset in zip(
-            model.mean.pattern, model.covariance.pattern, (middle, model.mean.size), strict=True
-        )
-    )
-    blind = np.ones(iterate.parameters.shape[1], dtype=bool)
-    blind[parameters[~unseen[entries]]] = False
-    if model.equations:
-        blind &= ~iterate.linearization.gradients(iterate.linearization.slopes)[0].any(axis=0)
-    if (lost := entries[blind[parameters]]).size and lost[0] < middle:
-        group, variable = divmod(int(lost[0]), model.space.p)
-        raise UnidentifiedError(group, variable, variable)
-    if lost.size:
-        groups, rows, columns = np.unravel_index(lost - middle, (*model.space, model.space.p))
-        first = np.argmax(rows == columns)  # A lost variance explains its covariances.
-        raise UnidentifiedError(int(groups[first]), int(rows[first]), int(columns[first]))

@@ -17,7 +17,8 @@ from ..linalg import (
     outer,
 )
 from ..outcome import InfeasibleError
-from .steps.iterate import COLLAPSE, Iterate, Problem
+from .steps.iterate import COLLAPSE, Iterate
+from .steps.problem import Problem
 from .steps.tangent import Tangent
 
 # No step toward feasibility shrinks any variance to less than this share of itself.
@@ -41,6 +42,8 @@ _WELL_CONDITIONED = 100
 _RIDGE_ROUNDS, _FEASIBILITY_ROUNDS, _HALVINGS = 150, 300, 40
 # Equations whose slope is below this share are ignored at first; the share falls to the second.
 _MOST_CAUTION, _LEAST_CAUTION = 0.3, 1e-6
+# It falls by this factor after a failure. A step succeeds if that share of its promise comes true.
+_BOLDER, _ARMIJO = 5, 0.1
 # A search for feasibility that shrank a variance by this factor is stuck at a singular matrix.
 _SQUEEZED = 1e6
 _NOT_DEFINITE = "they allow no positive definite covariance matrix"
@@ -293,7 +296,7 @@ def _meet_equations(iterate: Iterate) -> Array:
                 "they contradict each other, or no search led to a solution "
                 f"(relative violation {violation:.3g})"
             )
-        caution = caution / 5 if moved is None else min(2 * caution, _MOST_CAUTION)
+        caution = caution / _BOLDER if moved is None else min(2 * caution, _MOST_CAUTION)
         iterate = moved or iterate
     raise InfeasibleError(_NOT_DEFINITE)
 
@@ -314,7 +317,6 @@ def _approach(iterate: Iterate, combinations: Array) -> Iterate | None:
         parameters = iterate.clipped(iterate.parameters + length * step)
         points = model.point(parameters)
         safe = is_positive_definite(model.space.unpack(points)[1] - _KEEP * iterate.covariances)
-        # Armijo's rule: a tenth of the promised decrease must come true.
-        if safe and norm(linearization.at(points)) < size - 0.1 * length * promised:
+        if safe and norm(linearization.at(points)) < size - _ARMIJO * length * promised:
             return iterate.at(parameters)
     return None

@@ -8,11 +8,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from ..constrained.steps.iterate import COARSEST_RESOLUTION, COLLAPSE
-from ..constrained.steps.large import WELL_CONDITIONED, FreeEntries, product, single
+from ..constrained.steps.iterate import COARSEST_RESOLUTION, COLLAPSE, GAP_ROUNDING, VALUE_ROUNDING
+from ..constrained.steps.large import WELL_CONDITIONED, FreeEntries, single
 from ..constrained.structures import FIXED, Ties
 from ..gaussian import ILL_CONDITIONED
-from ..linalg import EPSILON, Array, Cholesky, diagonal, outer, sum_by_label, symmetrize
+from ..linalg import Array, Cholesky, diagonal, outer, symmetrize
 from ..newton import minimize
 from ..outcome import MAX_ORDER, Progress, Stopping
 from ..stacks import Stacked, cached
@@ -53,7 +53,7 @@ def fit_graphical(
         return np.where(unbounded[:, None, None], np.nan, fitted), Progress.closed_form(count)
     free, has_fallback = FreeEntries(ties, p), ties.size <= MAX_ORDER
     start = np.tile(ties.locate(np.eye(p).ravel(), scales), (count, 1))
-    totals = sum_by_label(free.labels, free.of(correlations), free.size)
+    totals = free.sums(correlations)
     point = _Precision(free, totals, start, ILL_CONDITIONED if has_fallback else COLLAPSE)
     top, progress = minimize(point, stopping, scoring_rate=np.inf)
     if has_fallback and not progress.converged.all():
@@ -83,25 +83,22 @@ class _Precision(Stacked):
         value = np.vecdot(totals, parameters) - self.cholesky.log_determinant
         self.value = np.where(np.isfinite(value), value, np.inf)
 
-    def _sums(self, matrices: Array) -> Array:
-        return sum_by_label(self._free.labels, self._free.of(matrices), self._free.size)
-
     @cached
     def gradient(self) -> Array:
         """The sample's totals minus the fitted ones."""
-        return np.asarray(self._totals - self._sums(self.cholesky.precision))
+        return np.asarray(self._totals - self._free.sums(self.cholesky.precision))
 
     @property
     def noise(self) -> Array:
         """The rounding error of the deviance."""
         return np.asarray(
-            20 * EPSILON * np.vecdot(np.abs(self._totals) + 1, np.abs(self._parameters))
+            VALUE_ROUNDING * np.vecdot(np.abs(self._totals) + 1, np.abs(self._parameters))
         )
 
     @property
     def resolution(self) -> Array:
         """The optimality gap that rounding may leave."""
-        rounding = 30 * EPSILON * self._free.p * self.cholesky.inflation
+        rounding = GAP_ROUNDING * self._free.p * self.cholesky.inflation
         return np.asarray(np.minimum(rounding, COARSEST_RESOLUTION))
 
     @property
@@ -126,18 +123,16 @@ class _Precision(Stacked):
     def _graph(self) -> Any:
         return self._free.matrices(self._free.of(self._working[0]))
 
-    def _between(self, left: Any, values: Array, right: Array) -> Array:
-        entries = values.take(self._free.labels, axis=1).astype(right.dtype)
-        return self._sums(product(left, product(self._free.matrices(entries), right)))
-
     def precondition(self, gradient: Array) -> Array:
         """Apply the inverse information of a free matrix, which is no less than the graph's."""
         shares = self._free.multiplicity
-        return np.asarray(self._between(self._graph, gradient / shares, self._working[0]) / shares)
+        return np.asarray(
+            self._free.between(self._graph, gradient / shares, self._working[0]) / shares
+        )
 
     def hessian(self, step: Array) -> Array:
         """Multiply by the Hessian, which does not depend on the data."""
-        return self._between(self._working[1], step, self._working[1])
+        return self._free.between(self._working[1], step, self._working[1])
 
     information = hessian
 

@@ -2,7 +2,7 @@
 
 Each pair in the order has a positive semidefinite multiplier, which moves scatter from
 the smaller matrix to the larger. A cycle solves every pair exactly, given the others.
-Leading axes of the matrices are independent problems.
+Leading axes of the matrices are independent problems. docs/models/ordered.md has the derivation.
 """
 
 from typing import NamedTuple, Protocol
@@ -25,7 +25,10 @@ from ..outcome import NoMaximumError, Stopping, Verdict
 
 # An eigenvalue of a variance component below this share of its mean square is zero.
 BOUNDARY_TOLERANCE = 1e-8
+# Most orders are solved within this many cycles, so momentum begins only then.
 _PLAIN_CYCLES = 12
+# A gap that has not improved for this many cycles may be down to rounding, of about that size.
+_PATIENCE, _ROUNDING = 20, 100 * EPSILON
 
 
 class Order:
@@ -84,7 +87,7 @@ class Order:
         return [np.array(members) for members, _ in sets]
 
 
-class IsotonicFit(NamedTuple):
+class IsotonicMaximum(NamedTuple):
     """Ordered matrices (..., k, p, p), and the difference across each edge of the order.
 
     The differences (..., edges, p, p) have exactly the `ranks` (..., edges).
@@ -138,18 +141,18 @@ class LikelihoodLoss:
     def certify(self, order: Order, matrices: Array, excess: Array, weights: Array) -> _Certificate:
         """Measure the gap per variable and degree of freedom of the smallest sample."""
         p, (low, high) = matrices.shape[-1], order.edges.T
-        factor = Cholesky(matrices)
-        whitener = factor.whitener[..., high, :, :]
+        cholesky = Cholesky(matrices)
+        whitener = cholesky.whitener[..., high, :, :]
         breach = whitener @ (matrices[..., low, :, :] - matrices[..., high, :, :]) @ whitener.mT
         worst = np.linalg.eigvalsh(breach).max(axis=(-2, -1), initial=0.0)
         logs = np.log1p(worst)[..., None] * order.depths
-        traces = inner(factor.precision, excess)
+        traces = inner(cholesky.precision, excess)
         gap = (p * weights * (logs + np.expm1(-logs)) + traces * np.exp(-logs)).sum(axis=-1)
         scale = p * weights.min()
-        rounding = 100 * EPSILON * factor.condition * weights.sum() / weights.min()
+        rounding = _ROUNDING * cholesky.condition * weights.sum() / weights.min()
         feasible = matrices * np.exp(logs)[..., None, None]
         return _Certificate(
-            feasible, np.abs(gap) / scale, factor.log_determinant @ weights / scale, rounding
+            feasible, np.abs(gap) / scale, cholesky.log_determinant @ weights / scale, rounding
         )
 
 
@@ -177,7 +180,7 @@ class SquaresLoss:
         gap = inner(lift, lift) @ weights - 2 * inner(matrices + lift, excess).sum(axis=-1)
         size = inner(matrices, matrices) @ weights
         scale = np.where(size > 0, size, 1.0) * weights.min() / weights.sum()
-        rounding = 100 * EPSILON * weights.sum() / weights.min()
+        rounding = _ROUNDING * weights.sum() / weights.min()
         return _Certificate(matrices + lift, np.abs(gap) / scale, -size / weights.sum(), rounding)
 
 
@@ -189,7 +192,7 @@ class _Dual:
         shape = (*scatter.shape[:-3], len(order.edges), *scatter.shape[-2:])
         self.multipliers = np.zeros(shape)
         nodes = np.arange(order.n_nodes)[:, None]
-        self._incidence = (nodes == order.edges[:, 0]) * 1.0 - (nodes == order.edges[:, 1])
+        self._incidence = np.select([nodes == end for end in order.edges.T], [1.0, -1.0])
 
     def excess(self, multipliers: Array) -> Array:
         """Return the scatter that each node gives away."""
@@ -226,7 +229,7 @@ class _Dual:
 
 def fit_isotonic(
     scatter: Array, weights: Array, order: Order, stopping: Stopping, loss: Loss | None = None
-) -> IsotonicFit:
+) -> IsotonicMaximum:
     """Order the matrices ``scatter / weights``, until the duality gap is below `tol`."""
     loss = loss or LikelihoodLoss()
     scatter, weights = order.pool(scatter, -3), order.pool(weights)
@@ -249,7 +252,7 @@ def fit_isotonic(
         gap = float(certificate.gap.max())
         stopping.log(iteration, gap)
         best, stalled = (gap, 0) if gap < best else (best, stalled + 1)
-        converged = gap <= stopping.tol or (stalled > 20 and gap <= certificate.rounding)
+        converged = gap <= stopping.tol or (stalled > _PATIENCE and gap <= certificate.rounding)
         if converged:
             break
         # Nesterov's momentum, restarted when it overshoots, speeds up long chains.
@@ -267,7 +270,7 @@ def fit_isotonic(
     slack = np.where(slack > BOUNDARY_TOLERANCE, slack, 0.0)
     ranks = np.count_nonzero(slack, axis=-1)
     active = np.nonzero(ranks < scatter.shape[-1])[-1]
-    return IsotonicFit(
+    return IsotonicMaximum(
         (scatter / divisors + adjustment)[..., order.nodes, :, :],
         from_spectrum(slack, outer_frame.lower @ directions),
         ranks,

@@ -2,6 +2,7 @@
 
 With the common matrix profiled out the deviance is convex in the log scales, so the
 maximum is unique. Leading axes of the arguments are independent problems.
+docs/models/proportional.md has the derivation.
 """
 
 from typing import NamedTuple
@@ -13,9 +14,11 @@ from ..outcome import NoMaximumError, Stopping, Verdict
 
 # A log scale that moves this far from its moment estimate is running away.
 _RUNAWAY = 25.0
+# This keeps the Hessian invertible where a runaway scale has no curvature left.
+_RIDGE = 1e-13
 
 
-class ProportionalFit(NamedTuple):
+class ProportionalMaximum(NamedTuple):
     """Scales (..., k), the first of them 1, and covariances (..., k, p, p)."""
 
     scales: Array
@@ -23,7 +26,7 @@ class ProportionalFit(NamedTuple):
     verdict: Verdict
 
 
-def fit_proportional(scatter: Array, weights: Array, stopping: Stopping) -> ProportionalFit:
+def fit_proportional(scatter: Array, weights: Array, stopping: Stopping) -> ProportionalMaximum:
     """Fit scatter matrices (..., k, p, p) with divisors `weights` (k,)."""
     k, p = scatter.shape[-3:-1]
     shares = weights / weights.sum()
@@ -48,7 +51,7 @@ def fit_proportional(scatter: Array, weights: Array, stopping: Stopping) -> Prop
             raise NoMaximumError from None
         traces, flat = diagonal(parts).sum(axis=-1), parts.reshape(*sizes.shape, p * p)
         # The last two terms pin the common factor of the scales, which is arbitrary.
-        hessian = diagonal_matrix(traces) - flat @ flat.mT + outer(shares) + 1e-13 * np.eye(k)
+        hessian = diagonal_matrix(traces) - flat @ flat.mT + outer(shares) + _RIDGE * np.eye(k)
         step = np.linalg.solve(hessian, (traces - p * shares)[..., None])[..., 0]
         width = np.maximum(np.ptp(step, axis=-1, keepdims=True), np.finfo(float).tiny)
         # The third derivative is at most `width` times the second, so this always descends.
@@ -64,7 +67,7 @@ def fit_proportional(scatter: Array, weights: Array, stopping: Stopping) -> Prop
     scales /= scales[..., :1]
     first = (scatter / scales[..., None, None]).sum(axis=-3, keepdims=True) / weights.sum()
     verdict = Verdict(gap <= stopping.tol, iteration, gap)
-    return ProportionalFit(scales, scales[..., None, None] * symmetrize(first), verdict)
+    return ProportionalMaximum(scales, scales[..., None, None] * symmetrize(first), verdict)
 
 
 def proportional_variances(

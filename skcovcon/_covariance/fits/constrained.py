@@ -13,7 +13,6 @@ from sklearn.utils import Bunch
 from ..._core.constrained import maximum
 from ..._core.constrained.asymptotics import Uncertainty
 from ..._core.constrained.model import Model, Space
-from ..._core.constrained.search import UnidentifiedError
 from ..._core.equations import Equations
 from ..._core.gaussian import Data
 from ..._core.linalg import Array, Cholesky, diagonal, outer
@@ -23,6 +22,7 @@ from ..._core.outcome import (
     Refits,
     Stopping,
     TooLargeError,
+    UnidentifiedError,
     Verdict,
 )
 from ..._core.penalty import Penalty

@@ -5,8 +5,7 @@ import numpy as np
 from ..._core.constrained import maximum
 from ..._core.constrained.asymptotics import Uncertainty
 from ..._core.constrained.model import Model
-from ..._core.constrained.search import UnidentifiedError
-from ..._core.outcome import InfeasibleError, NoMaximumError, Stopping, Verdict
+from ..._core.outcome import InfeasibleError, NoMaximumError, Stopping, UnidentifiedError, Verdict
 from ..._input.alerts import listing, warn
 from ..._input.diagnosis import ROUNDING, no_maximum, singularity, warn_of_redundant
 from ..._input.labels import warn_if_misordered

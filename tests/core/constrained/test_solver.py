@@ -15,7 +15,7 @@ from skcovcon import (
 )
 from skcovcon import constraints as c
 from skcovcon._core.constrained import asymptotics
-from skcovcon._core.constrained.steps import metric
+from skcovcon._core.constrained.steps import information, metric
 from skcovcon._core.constrained.steps.large import LargeIterate
 from tests.hypotheses import KINDS, draw_rows, lags
 from tests.oracles import group_log_likelihood, normal_log_likelihood, optimality
@@ -249,8 +249,8 @@ def dense_only(monkeypatch):
     """Make the solver whiten the whole Jacobian, as it does for small problems."""
     monkeypatch.setattr(LargeIterate, "adopt", lambda iterate: iterate)
     monkeypatch.setattr(metric, "_MATRIX_FREE_SIZE", np.inf)
-    monkeypatch.setattr(metric, "_is_stationary", lambda *_: False)
-    monkeypatch.setattr(metric, "_WORST_INFLATION", 0)
+    monkeypatch.setattr(metric, "is_stationary", lambda *_: False)
+    monkeypatch.setattr(information, "_WORST_INFLATION", 0)
 
 
 @pytest.mark.parametrize(

@@ -7,8 +7,9 @@ from numpy.testing import assert_allclose
 from skcovcon import MultiGroupCovariance, datasets
 from skcovcon import constraints as c
 from skcovcon._base import fit_of
-from skcovcon._core.constrained.steps.iterate import Iterate, Problem
+from skcovcon._core.constrained.steps.iterate import Iterate
 from skcovcon._core.constrained.steps.metric import basis_steps
+from skcovcon._core.constrained.steps.problem import Problem
 from skcovcon.constraints._compile import build_model
 
 

@@ -15,6 +15,8 @@ _CHOICES = 4
 _MOST_COMPARED = 300
 # Bases come from the pooled matrix, and from at most this many groups' own.
 _MOST_BASES = 4
+# The groups are pooled about this unevenly, so that no two eigenvalues coincide by symmetry.
+_UNEVEN = 0.1
 
 
 class CommonAxes(Curved):
@@ -158,7 +160,7 @@ class CommonAxes(Curved):
 
 def _pooled_basis(covariances: Array) -> Array:
     """Return the eigenvectors of a generic mixture of (..., k, p, p) matrices, largest first."""
-    weights = np.exp(generic(covariances.shape[-3]) / 10) / diagonal(covariances).sum(axis=-1)
+    weights = np.exp(generic(covariances.shape[-3]) * _UNEVEN) / diagonal(covariances).sum(axis=-1)
     pooled = np.nan_to_num((weights[..., None, None] * covariances).sum(axis=-3))
     return np.asarray(np.linalg.eigh(pooled)[1][..., ::-1])
 

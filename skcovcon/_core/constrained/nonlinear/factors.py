@@ -31,6 +31,10 @@ _MANY_VARIABLES = 40
 _POWER_ROUNDS, _LEADER_ROUNDS = 50, 6
 # A uniqueness below this share of its variance is all but zero.
 _TINY = 1e-3
+# In a power step it keeps at least this share of itself, so that it stays positive.
+_FASTEST_FALL = 0.1
+# Beside a variable that is a factor of its own, the others start at this share of their limit.
+_OTHERS_SHARE = 0.9
 # A divergence below this is rounding.
 _REPRODUCED = 1e-13
 # A factor keeps at least this share of its direction's variance, since at zero it has no slope.
@@ -96,7 +100,7 @@ def _rival_shares(inflation: Array) -> Array:
     """Return starts (s, ..., p) with one much explained variable at zero, and generic ones."""
     ranks, p = np.argsort(np.argsort(-inflation)), inflation.shape[-1]
     count = _RIVALS if p < _MANY_VARIABLES else _COSTLY_RIVALS
-    starts = [np.where(ranks == rank, 0.0, 0.9) for rank in range(min(p, count))]
+    starts = [np.where(ranks == rank, 0.0, _OTHERS_SHARE) for rank in range(min(p, count))]
     starts += [np.ones(ranks.shape) / (1 + each**2) for each in generic(count, p)]
     return np.array(starts)
 
@@ -126,8 +130,8 @@ def _iterated_axes(correlations: Array, uniquenesses: Array, n_factors: int) -> 
         basis = np.linalg.qr(correlations @ (basis / roots) / roots)[0]
         values, vectors = np.linalg.eigh((basis / roots).mT @ correlations @ (basis / roots))
         common = times((roots * basis @ vectors) ** 2, np.maximum(values - 1, 0.0))
-        before, uniquenesses = uniquenesses, np.maximum(1 - common, uniquenesses / 10)
-        if np.abs(uniquenesses / before - 1).max() < _SETTLED / 10 or uniquenesses.min() < _TINY:
+        before, uniquenesses = uniquenesses, np.maximum(1 - common, uniquenesses * _FASTEST_FALL)
+        if np.abs(uniquenesses / before - 1).sum() < _SETTLED or uniquenesses.min() < _TINY:
             break
     return uniquenesses
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
 from itertools import accumulate, combinations, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -108,6 +108,26 @@ class Products(Structure):
             each._replace(labels=np.where(present, each.labels, FIXED)) for each in self._powers
         ]
         return Products(self._shape, [Term(powers, np.where(present, 1.0, 0.0))], self._split)
+
+    def only(self, positions: Array) -> "Products":
+        """Return the structure of some entries, among which every parameter must occur."""
+
+        def some(values: Array | None) -> Any:
+            return None if values is None else self._flat(values)[positions]
+
+        terms = [
+            Term(
+                [
+                    each._replace(
+                        labels=some(each.labels), exponents=some(each.exponents), odd=some(each.odd)
+                    )
+                    for each in term.powers
+                ],
+                some(term.coefficients),
+            )
+            for term in self._terms
+        ]
+        return Products((len(positions),), terms)
 
     def _values(self, parameters: Array) -> tuple[list[Array], list[Array]]:
         """Return the base and the value of each power, entry by entry."""

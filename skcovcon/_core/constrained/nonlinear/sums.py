@@ -1,6 +1,8 @@
 """Sums of several patterns, whose parameters cannot be read off the entries."""
 
+import math
 from collections.abc import Callable, Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -19,6 +21,8 @@ _FIRST_DAMPING, _LEAST_DAMPING, _MOST_DAMPING, _EASING = 1e-3, 1e-14, 1e6, 8.0
 _RIVALS = 6
 # In natural units, how far the extended fit may pass a limit.
 _BEYOND = 0.01
+# Besides the first row, the entries up to this many columns from the diagonal are fitted.
+_SKETCH_LAGS = 3
 
 
 class Sum(Structure):
@@ -74,15 +78,23 @@ class Sum(Structure):
         for each in np.moveaxis(self._guess(self._by_group(entries)), -2, 0)[:_RIVALS]:
             yield each.reshape(*entries.shape[:-1], -1)
 
+    @cached_property
+    def _sketch(self) -> tuple[Array, Products]:
+        """Enough entries to tell the parameters: the first row and the nearest diagonals."""
+        p = math.isqrt(self._single.n_entries)
+        kept = np.triu(np.tri(p, k=_SKETCH_LAGS, dtype=bool))
+        kept[0] = True
+        return np.flatnonzero(kept), self._single.only(np.flatnonzero(kept))
+
     def locate(self, entries: Array, units: Array, extended: bool = False) -> Array:
         """Return the best of several least-squares fits.
 
         The `extended` one goes on a little beyond the limits, so that it can be differentiated.
         """
-        single = self._single
-        goals, scales = entries.reshape(-1, single.n_entries), units.reshape(-1, single.n_entries)
+        whole, (positions, single) = entries.reshape(-1, self._single.n_entries), self._sketch
+        goals, scales = whole[:, positions], units.reshape(whole.shape)[:, positions]
         with np.errstate(all="ignore"):
-            guesses = self._guess(goals).swapaxes(0, 1)
+            guesses = self._guess(whole).swapaxes(0, 1)
             fits = _best_fit(single, guesses[:_RIVALS], goals, scales)
             if (missed := fits.misfit > _CLOSE).any():
                 others = _best_fit(single, guesses[:, missed], goals[missed], scales[missed])

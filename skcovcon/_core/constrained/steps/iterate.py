@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from ...equations import dense
-from ...gaussian import Change, Data, Likelihood, Sample
+from ...gaussian import Change, Likelihood
 from ...linalg import (
     EPSILON,
     Array,
@@ -16,16 +16,15 @@ from ...linalg import (
     diagonal,
     generic,
     inner,
-    is_singular,
     lower_factors,
     times,
 )
-from ...penalty import Penalty
 from ...stacks import Stacked, cached
-from ..model import Model
 from ..structures import Curved
+from . import limits
 from .jacobian import Jacobian
-from .metric import DenseMetric, JointMetric, MetricKind, fisher_metric
+from .metric import DenseMetric, JointMetric
+from .problem import Problem
 from .tangent import Linearization, Tangent
 
 # A variance given the other variables that shrinks by this factor is taken to vanish.
@@ -40,64 +39,10 @@ _CONTRACTION, _MAX_RETURNS = 0.7, 60
 _SLACK = 1e-12
 # No gap above this is put down to rounding.
 COARSEST_RESOLUTION = 1e-4
-# In natural units: a parameter this near its limit is on it, and its barrier is as if that near.
-_ON_LIMIT, _TOUCHING = 1e-12, 1e-20
-
-
-class Problem(Stacked):
-    """A model with its data. The objective is the deviance per row of the smallest group."""
-
-    shared = ("counts", "weights")
-
-    def __init__(
-        self,
-        model: Model,
-        data: Data,
-        metric_kind: MetricKind = "fast",
-        penalty: Penalty | None = None,
-    ) -> None:
-        self.model, self.data, self.metric_kind, self.penalty = model, data, metric_kind, penalty
-        sample = data.moments
-        counts, weights = (
-            sample.by_group(np.atleast_2d(each)[0]) for each in (sample.counts, sample.weights)
-        )
-        self.scale = 1 / float(counts.min())
-        self.counts = self.scale * counts
-        # A group of one row has no weight under REML, but its metric must stay finite.
-        self.weights = np.maximum(self.scale * weights, EPSILON)
-        self._jacobian: list[Jacobian] = []
-
-    @property
-    def sample(self) -> Sample:
-        """The sizes and gaps of the data, with rough moments."""
-        return self.data.moments
-
-    def may_be_unbounded(self) -> Array:
-        """Say whether the data leave room for a likelihood with no maximum."""
-        sample = self.sample
-        return np.asarray(not sample.complete or is_singular(sample.scatter).any(axis=-1))
-
-    def jacobian(self, parameters: Array) -> Jacobian:
-        """Return the derivative of the points, which for linear structures never changes."""
-        if not (self.model.mean.linear and self.model.covariance.linear):
-            return Jacobian(self.model, parameters)
-        if not self._jacobian:
-            self._jacobian.append(Jacobian(self.model, parameters))
-        return self._jacobian[0]
-
-    def metric(
-        self, jacobian: Jacobian, cholesky: Cholesky, barrier: Array | None = None
-    ) -> JointMetric:
-        """Return the Fisher metric that complete data would give."""
-        barrier = None if barrier is None else self.model.split(barrier)[1]
-        return fisher_metric(
-            jacobian, cholesky, self.counts, self.weights, self.metric_kind, barrier
-        )
-
-    def linearize(self, jacobian: Jacobian, points: Array, cholesky: Cholesky) -> Linearization:
-        """Return the equations to first order."""
-        arguments = (jacobian, cholesky, self.counts, self.weights)
-        return Linearization(jacobian, points, cholesky, lambda: fisher_metric(*arguments, "dense"))
+# Bounds on the roundings that add up in a violation, in the objective, and in the gap.
+_VIOLATION_ROUNDING, VALUE_ROUNDING, GAP_ROUNDING = 20 * EPSILON, 10 * EPSILON, 30 * EPSILON
+# Sharp equations bend within about this many whitened units.
+_SHARP_UNITS = 10
 
 
 class Iterate(Stacked):
@@ -202,7 +147,9 @@ class Iterate(Stacked):
     def slack(self) -> Array:
         """The violation that rounding alone may cause."""
         deviations = np.sqrt(np.maximum(self.origin, diagonal(self.covariances)))
-        return np.asarray(_SLACK + 20 * EPSILON * np.abs(self.means / deviations).max(axis=(1, 2)))
+        return np.asarray(
+            _SLACK + _VIOLATION_ROUNDING * np.abs(self.means / deviations).max(axis=(1, 2))
+        )
 
     @cached
     def _moment_gradient(self) -> tuple[Array, Array]:
@@ -228,36 +175,23 @@ class Iterate(Stacked):
 
     def room(self) -> tuple[Array, Array]:
         """Return how far each parameter may fall and rise, in natural units."""
-        below, above = np.full((2, *self.parameters.shape), np.inf)
-        if (bounds := self.model.bounds) is not None:
-            values = self.parameters[:, bounds.parameters]
-            lower, upper = bounds.around(values)
-            below[:, bounds.parameters], above[:, bounds.parameters] = (
-                values - lower,
-                upper - values,
-            )
-        return below / self.natural_steps, above / self.natural_steps
+        assert self.model.bounds is not None
+        return limits.room(self.model.bounds, self.parameters, self.natural_steps)
 
     @cached
     def barrier(self) -> Array | None:
-        """Coleman and Li's curvature: the gradient over the distance to the limit ahead.
-
-        With it, Newton's step reaches a limit quadratically but never crosses it. For
-        inference only the limits that are touched count.
-        """
+        """The curvature that keeps steps within the limits; for inference, those touched."""
         if self.model.bounds is None:
             return None
-        below, above = (np.maximum(each, _TOUCHING) for each in self.room())
+        room, gradient = self.room(), self._free_gradient
         if self.problem.metric_kind != "fast":
-            below, above = (np.where(each > _ON_LIMIT, np.inf, each) for each in (below, above))
-        gradient = self._free_gradient
+            room = limits.only_touched(room)
         if self.model.equations:  # Their multipliers are found with the near limits held.
-            held = (np.abs(gradient) + EPSILON / self.natural_steps) / np.minimum(below, above)
-            metric = self.problem.metric(self.jacobian, self.cholesky, held / self.natural_steps)
+            held = limits.holding(gradient, room, self.natural_steps)
+            metric = self.problem.metric(self.jacobian, self.cholesky, held)
             combinations = self.linearization.independent()
             gradient = Tangent(metric, self.linearization, combinations).reduce(gradient)[0]
-        ahead = np.where(gradient > 0, below, above)
-        return np.asarray(np.abs(gradient) / (ahead * self.natural_steps))
+        return limits.barrier(gradient, room, self.natural_steps)
 
     @cached
     def _lagrangian(self) -> tuple[Array, Array]:
@@ -283,7 +217,7 @@ class Iterate(Stacked):
         entries = np.vecdot(np.abs(means), np.abs(self.means))
         entries += inner(np.abs(covariances), np.abs(self.covariances))
         total = (terms + self.problem.sample.weights * logs).sum(axis=1) + entries.sum(axis=1)
-        return np.asarray(10 * EPSILON * self.problem.scale * total)
+        return np.asarray(VALUE_ROUNDING * self.problem.scale * total)
 
     @property
     def condition(self) -> Array:
@@ -302,7 +236,7 @@ class Iterate(Stacked):
             np.sqrt(self.problem.weights.sum() * self.model.space.p) + self.problem.scale * misfit
         )
         condition = np.maximum(self.condition, self.likelihood.inflation)
-        rounding = 30 * size * (precision * condition + EPSILON * offset)
+        rounding = GAP_ROUNDING * size * (precision / EPSILON * condition + offset)
         return np.asarray(np.minimum(rounding, COARSEST_RESOLUTION))
 
     @property
@@ -390,9 +324,11 @@ class Iterate(Stacked):
         """Difference the equations' part of the Lagrangian's gradient along the step."""
         space, motion = self.model.space, self.jacobian.forward(step)
         length = np.linalg.norm(motion / space.units(self.covariances), axis=1)
-        if self.linearization.sharp:  # They then bend within about ten whitened units.
+        if self.linearization.sharp:
             whitened = self.cholesky.whiten(space.unpack(motion)[1])
-            length = np.maximum(length, 0.1 * np.sqrt(inner(whitened, whitened).sum(axis=1)))
+            length = np.maximum(
+                length, np.sqrt(inner(whitened, whitened).sum(axis=1)) / _SHARP_UNITS
+            )
         reach = _REACH / np.where(length > 0, length, 1.0)[:, None]
         ahead, behind = (
             self.linearization.gradient_nearby(
@@ -413,18 +349,16 @@ class Iterate(Stacked):
         iterate._anchor = self._anchor
         return iterate
 
-    def clipped(self, parameters: Array, margin: float = _ON_LIMIT) -> Array:
+    def clipped(self, parameters: Array, margin: float = limits.ON_LIMIT) -> Array:
         """Put on its limit any parameter that is beyond it, or within a natural `margin`."""
-        if (bounds := self.model.bounds) is None:
+        if self.model.bounds is None:
             return parameters
-        columns, clipped = bounds.parameters, parameters.copy()
-        lower, upper = bounds.around(self.parameters[:, columns])
-        # A parameter that barely moves the point has a huge natural step, but is not thereby near.
-        near = margin * np.minimum(self.natural_steps[:, columns], upper - lower)
-        near /= self.condition[:, None]  # A thin direction feels a change that much more.
-        values = np.where(parameters[:, columns] < lower + near, lower, parameters[:, columns])
-        clipped[:, columns] = np.where(values > upper - near, upper, values)
-        return clipped
+        margins = (
+            margin / self.condition[:, None]
+        )  # A thin direction feels a change that much more.
+        return limits.clipped(
+            self.model.bounds, parameters, self.parameters, self.natural_steps, margins
+        )
 
     def _restored(self, parameters: Array) -> Array:
         """Run Strydom and Crowther's inner iteration, with this point's derivatives."""

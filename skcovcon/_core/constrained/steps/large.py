@@ -61,6 +61,22 @@ class FreeEntries:
         flat = matrices.reshape(len(matrices), -1)
         return flat if self._everywhere else flat.take(self.positions, axis=1)
 
+    def sums(self, matrices: Array) -> Array:
+        """Sum the free entries of matrices onto their parameters."""
+        return sum_by_label(self.labels, self.of(matrices), self.size)
+
+    def between(
+        self, left: Any, parameters: Array, right: Array, units: Array | None = None
+    ) -> Array:
+        """Sum ``left @ V @ right`` onto the parameters, where V is the pattern with these.
+
+        The free entries are multiplied by any `units`, on the way in and on the way out.
+        """
+        entries = parameters.take(self.labels, axis=1)
+        entries = (entries if units is None else entries * units).astype(right.dtype, copy=False)
+        entries = self.of(_product(left, _product(self.matrices(entries), right)))
+        return sum_by_label(self.labels, entries if units is None else entries * units, self.size)
+
 
 class LargeIterate(Iterate):
     """An iterate of one complete population whose means are not parameters."""
@@ -92,8 +108,7 @@ class LargeIterate(Iterate):
 
     @cached
     def _free_gradient(self) -> Array:
-        entries = self.free.of(self._moment_gradient[1])
-        return self.problem.scale * sum_by_label(self.free.labels, entries, self.free.size)
+        return self.problem.scale * self.free.sums(self._moment_gradient[1])
 
     @cached
     def _products(self) -> "_Products | None":
@@ -137,12 +152,14 @@ class _Products(Stacked):
         self.precision = iterate.cholesky.precision[:, 0]
         self.curvature = iterate.problem.scale * iterate.likelihood.curvature[:, 0]
         self._units: Array | None = None
+        self._inverse_units: Array | None = None
         if self._free.p >= _LARGE_PATTERN:
             scales = outer(np.sqrt(diagonal(self._covariance)))
             self._units, self._covariance = (
                 self._free.of(scales),
                 single(self._covariance / scales),
             )
+            self._inverse_units = 1 / self._units
             self.precision = single(self.precision * scales)
             self.curvature = single(self.curvature * scales)
 
@@ -152,20 +169,11 @@ class _Products(Stacked):
 
     def with_covariance(self, parameters: Array) -> Array:
         """Sum ``covariance @ V @ covariance`` onto the parameters; V is the pattern with these."""
-        return self._between(self._graph, parameters, self._covariance, np.multiply)
+        return self._free.between(self._graph, parameters, self._covariance, self._units)
 
     def with_precision(self, parameters: Array, right: Array) -> Array:
         """Sum ``precision @ V @ right`` onto the parameters; V is the pattern with these."""
-        return self._between(self.precision, parameters, right, np.divide)
-
-    def _between(self, left: Any, parameters: Array, right: Array, rescale: np.ufunc) -> Array:
-        free, entries = self._free, parameters.take(self._free.labels, axis=1)
-        if self._units is not None:
-            entries = rescale(entries, self._units).astype(np.float32)
-        entries = free.of(product(left, product(free.matrices(entries), right)))
-        if self._units is not None:
-            entries = rescale(entries, self._units)
-        return sum_by_label(free.labels, entries, free.size)
+        return self._free.between(self.precision, parameters, right, self._inverse_units)
 
 
 def single(matrices: Array) -> Array:
@@ -176,7 +184,7 @@ def single(matrices: Array) -> Array:
     return rounded
 
 
-def product(left: Any, right: Array) -> Array:
+def _product(left: Any, right: Array) -> Array:
     """Multiply stacks of matrices, the left one perhaps a list of sparse ones."""
     if isinstance(left, np.ndarray):
         return np.asarray(left @ right)

@@ -1,213 +1,24 @@
-"""The Gaussian log-likelihood of sufficient statistics, and its derivatives."""
+"""The deviance of a sample as a function of the means and covariances, with its derivatives."""
 
 from collections.abc import Sequence
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from .linalg import Array, Cholesky, diagonal, diagonal_matrix, inner, outer, symmetrize, times
-from .stacks import Stacked, cached
+from ..linalg import Array, Cholesky, diagonal, diagonal_matrix, outer, symmetrize, times
+from ..stacks import Stacked, cached
+from .density import deviance
 
-LOG_TWO_PI = float(np.log(2 * np.pi))
+if TYPE_CHECKING:
+    from .sample import Sample
+
+
 # Beyond this variance inflation, products with the precision lose digits that whitening keeps.
 ILL_CONDITIONED = 1e3
 # A group's Hessian is worth a table if that is at most this many times the size of its cells,
 # and there are at most that many variables.
 _MANY_CELLS, _FEW_VARIABLES = 4, 16
-
-
-def deviance(cholesky: Cholesky, scatter: Array, weights: Array) -> Array:
-    """Return minus twice the log-likelihood of each scatter matrix, without ``log(2 pi)``."""
-    return np.asarray(weights * cholesky.log_determinant + inner(cholesky.precision, scatter))
-
-
-def log_likelihood(total_deviance: float, n_values: float) -> float:
-    """Turn the deviance of `n_values` scalar observations into a log-likelihood."""
-    return float(-(total_deviance + n_values * LOG_TWO_PI) / 2)
-
-
-def divergence(fitted: Array, free: Array, weights: Array) -> Array:
-    """Return the likelihood ratio statistic of `fitted` against `free`, summed over groups."""
-    ratios = np.linalg.eigvalsh(Cholesky(fitted).whiten(free))
-    return np.asarray((weights * (ratios - 1 - np.log(ratios)).sum(axis=-1)).sum(axis=-1))
-
-
-def row_deviances(rows: Array, means: Array, covariances: Array) -> Array:
-    """Return the (n, k) deviance of each row under each group; NaN is a gap."""
-    observed = ~np.isnan(rows)
-    patterns = observed[:1] if observed.all() else np.unique(observed, axis=0)
-    deviances = np.empty((len(rows), len(means)))
-    for pattern in patterns:
-        members = (observed == pattern).all(axis=1)
-        values, cholesky = (
-            rows[members][:, pattern],
-            Cholesky(covariances[:, pattern][..., pattern]),
-        )
-        for group, mean in enumerate(means[:, pattern]):
-            whitened = (values - mean) @ cholesky.whitener[group].T
-            deviances[members, group] = cholesky.log_determinant[group] + (whitened**2).sum(axis=1)
-    return deviances
-
-
-class Sample(NamedTuple):
-    """Sufficient statistics of groups of rows, with a cell for each pattern of gaps.
-
-    Cells are sorted by group, so complete data have exactly one cell for each group.
-    Entries that a cell does not observe are zero. In a stack of samples the means and the
-    scatter have a leading axis; so may the counts and `dof`, if each group keeps its total.
-    """
-
-    group: Array  # (cells,)
-    observed: Array  # (cells, p), boolean
-    counts: Array  # (cells,)
-    dof: Array  # (cells,), the degrees of freedom of the scatter
-    means: Array  # (cells, p)
-    scatter: Array  # (cells, p, p), about the cell's mean
-    restricted: bool = False
-
-    @property
-    def complete(self) -> bool:
-        """Whether every row has every variable."""
-        return bool(np.count_nonzero(self.observed) == self.observed.size)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """The numbers of groups and of variables."""
-        return int(self.group[-1]) + 1, self.observed.shape[1]
-
-    @property
-    def weights(self) -> Array:
-        """The divisor of each scatter matrix: rows, or for REML with no gaps their dof."""
-        return self.dof if self.restricted and self.complete else self.counts
-
-    @property
-    def moments(self) -> "Sample":
-        """The sample itself; see `Data`."""
-        return self
-
-    @property
-    def footprint(self) -> int:
-        """About the size of the largest array that one problem needs."""
-        return int(self.observed.size * self.observed.shape[1])
-
-    def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
-        """Return the deviance, with its derivatives."""
-        if self.restricted and not self.complete:
-            return _RestrictedWithGaps(self, means, covariances)
-        return Likelihood(self, means, covariances)
-
-    def _stacked_fields(self) -> list[str]:
-        fields = ["means", "scatter"] if self.means.ndim > 2 else []
-        return [*fields, "counts", "dof"] if self.counts.ndim > 1 else fields
-
-    def take(self, rows: Array) -> Self:
-        """Return some samples of a stack. A single sample serves any number of problems."""
-        fields = {name: getattr(self, name)[rows] for name in self._stacked_fields()}
-        return self._replace(**fields) if fields else self
-
-    def join(self, others: Sequence[Self]) -> Self:
-        """Return the samples of this stack followed by those of the `others`."""
-        fields: dict[str, Any] = {
-            name: np.concatenate([getattr(each, name) for each in (self, *others)])
-            for name in self._stacked_fields()
-        }
-        return self._replace(**fields) if fields else self
-
-    def by_group(self, values: Array, axis: int = 0) -> Array:
-        """Sum an axis of cells over each group."""
-        k = self.shape[0]
-        if values.shape[axis] == k:
-            return values
-        if k == 1:
-            return np.asarray(values.sum(axis=axis, keepdims=True))
-        return np.asarray(np.add.reduceat(values, np.searchsorted(self.group, range(k)), axis))
-
-    def by_cell(self, values: Array, axis: int) -> Array:
-        """Spread an axis of groups over their cells, or leave that to broadcasting."""
-        if values.shape[axis] in (1, len(self.group)):
-            return values
-        return values.take(self.group, axis)
-
-    def select(self, group: int) -> Self:
-        """Return the sample of one group."""
-        cells = self.group == group
-        return self._replace(
-            group=np.zeros(cells.sum(), dtype=int),
-            observed=self.observed[cells],
-            counts=self.counts[..., cells],
-            dof=self.dof[..., cells],
-            means=self.means[..., cells, :],
-            scatter=self.scatter[..., cells, :, :],
-        )
-
-    def available_means(self) -> Array:
-        """Return each group's mean of the values present, of shape (..., k, p)."""
-        if self.complete:
-            return self.means
-        present = self.counts[..., None] * self.observed
-        totals, counts = self.by_group(present * self.means, -2), self.by_group(present, -2)
-        # A group that lacks a variable altogether borrows the others' mean.
-        everyone = np.maximum(counts.sum(axis=-2, keepdims=True), np.finfo(float).tiny)
-        overall = totals.sum(axis=-2, keepdims=True) / everyone
-        return np.where(counts > 0, totals / np.where(counts > 0, counts, 1.0), overall)
-
-    def offsets(self, means: Array) -> Array:
-        """Return each cell's mean minus its group's row of `means`."""
-        return np.asarray((self.means - self.by_cell(means, -2)) * self.observed)
-
-    def spread(self, means: Array) -> Array:
-        """Return each cell's scatter about its group's row of `means`."""
-        offsets = self.offsets(means)
-        if offsets.shape == self.means.shape and not offsets.any():
-            return self.scatter
-        return np.asarray(self.scatter + outer(self.counts[..., None] * offsets, offsets))
-
-    def covariances(self, means: Array) -> Array:
-        """Return each group's covariance about `means`, with gaps filled by the mean."""
-        if self.complete:
-            divisors = np.where(self.weights > 0, self.weights, 1.0)[..., None, None]
-        else:
-            present = self.by_group(self.weights[..., None] * self.observed, -2)
-            divisors = outer(np.sqrt(np.where(present > 0, present, 1.0)))
-        return np.asarray(self.by_group(self.spread(means), -3) / divisors)
-
-    def marginals(self, covariances: Array) -> Array:
-        """Return each cell's covariance, padded with the identity where it has gaps."""
-        if self.complete:
-            return covariances
-        return np.where(outer(self.observed), self.by_cell(covariances, -3), np.eye(self.shape[1]))
-
-    def log_likelihood(self, total_deviance: float) -> float:
-        """Add the constants, which for REML include the determinant of the design."""
-        (k, p), n_values = self.shape, self.weights @ self.observed.sum(axis=1)
-        if not self.restricted:
-            return log_likelihood(total_deviance, n_values)
-        design = p * np.log(self.by_group(self.counts)).sum()
-        return log_likelihood(
-            total_deviance + design, n_values if self.complete else n_values - k * p
-        )
-
-
-class Data(Protocol):
-    """What the constrained solver maximises: one data set, or a stack of them."""
-
-    @property
-    def moments(self) -> Sample:
-        """The sizes and gaps, with moments to start from."""
-
-    @property
-    def footprint(self) -> int:
-        """About the size of the largest array that one problem needs."""
-
-    def likelihood(self, means: Array, covariances: Array) -> "Likelihood":
-        """Return the deviance at means (b, k, p) and covariances (b, k, p, p)."""
-
-    def take(self, rows: Array) -> Self:
-        """Return some of a stack. A single data set serves any number of problems."""
-
-    def join(self, others: Sequence[Self]) -> Self:
-        """Return this stack followed by the `others`."""
 
 
 # A change of the means, or None if they are not parameters, and one of the covariances.
@@ -221,7 +32,7 @@ class Likelihood(Stacked):
     with respect to the means, and to the covariances. docs/models/constrained.md has them.
     """
 
-    def __init__(self, sample: Sample, means: Array, covariances: Array) -> None:
+    def __init__(self, sample: "Sample", means: Array, covariances: Array) -> None:
         self.sample, self.means, self._complete = sample, means, sample.complete
         marginals = covariances if self._complete else sample.marginals(covariances)
         self.cholesky = Cholesky(marginals, strict=False)
@@ -341,7 +152,7 @@ class _SummedHessian(Stacked):
     """Each group's observed Hessian as a table, after which a product involves no cell."""
 
     def __init__(
-        self, sample: Sample, precision: Array, curvature: Array, residuals: Array
+        self, sample: "Sample", precision: Array, curvature: Array, residuals: Array
     ) -> None:
         (k, p), batch = sample.shape, precision.shape[:-3]
         left, right = (each.reshape(*batch, -1, p * p) for each in (precision, curvature))
@@ -370,14 +181,14 @@ class _SummedHessian(Stacked):
         return times(self._means, means) + times(self._mixed, flat), product
 
 
-class _RestrictedWithGaps(Likelihood):
+class RestrictedWithGaps(Likelihood):
     """The deviance plus the log-determinant of the means' information, per row of each group.
 
     That term does not involve the means. They stay parameters, and the minimum over them is
     the restricted deviance.
     """
 
-    def __init__(self, sample: Sample, means: Array, covariances: Array) -> None:
+    def __init__(self, sample: "Sample", means: Array, covariances: Array) -> None:
         super().__init__(sample, means, covariances)
         self._rows = sample.by_group(sample.counts, -1) + np.zeros(covariances.shape[:-2])
         information = sample.by_group(self._weighted(self.precision), -3)
