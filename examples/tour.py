@@ -1,6 +1,6 @@
 """
-A tour of the four main estimators
-==================================
+A tour of four estimators
+=========================
 
 Three published studies, and a simulated one in place of data that are not available.
 """

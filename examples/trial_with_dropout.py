@@ -55,3 +55,4 @@ print(compare(fits).round(1))
 # The scores have heavier tails than the normal law, so its test resamples whole patients.
 
 print(fits["compound_symmetry"].test(calibration="robust", X=table, y=table["bdi"]))
+plot.CorrelationDisplay.from_estimator(fits["compound_symmetry"])

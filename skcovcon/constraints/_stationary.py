@@ -57,6 +57,9 @@ class Diagonal(NamedConstraint):
 class Spherical(NamedConstraint):
     """All variables are uncorrelated and have the same variance.
 
+    This is not what Mauchly's test checks in a repeated-measures ANOVA. That asks the same of the
+    contrasts between the variables only, and is the test of `HuynhFeldt`.
+
     References
     ----------
     Mauchly, J. W. (1940). Significance test for sphericity of a normal n-variate distribution.

@@ -9,11 +9,26 @@ import pandas as pd
 from .._base import fit_of
 from .._core.linalg import Array, correlation, square_root
 from .._covariance.fits.constrained import CovarianceFit
+from .._input.groups import read_rows
 from .._input.labels import lookup
 from .._input.names import find_column, positions_of
 from .._input.parameters import check_confidence
+from .._input.table import as_table, register, require_target
 from .._regression.repeated.estimator import RepeatedMeasuresGLM
 from ._canvas import add_legend, checked_fit, get_axes, set_ticks
+
+# The cells of a larger matrix are too small for their numbers, at the default size of a figure.
+_MOST_NUMBERED = 8
+# Beyond this share of a colour scale's reach, a cell is too dark for black text.
+_DARK = 0.6
+
+
+def _write_numbers(ax: Any, matrix: Array, limit: float, decimals: int) -> None:
+    for (row, column), value in np.ndenumerate(matrix):
+        if np.isfinite(value):
+            color = "white" if abs(value) > _DARK * limit else "black"
+            text = f"{value:z.{decimals}f}"
+            ax.text(column, row, text, ha="center", va="center", color=color, fontsize=8)
 
 
 def _covariance_fit(estimator: Any) -> CovarianceFit:
@@ -28,7 +43,7 @@ class CorrelationDisplay:
 
     A residual is a sample covariance minus the fitted one, over the standard error of that
     difference. Under a true model it is about standard normal; where the fit must equal
-    the sample it is left blank.
+    the sample it is left blank. Matrices of up to eight variables show their numbers.
 
     Parameters
     ----------
@@ -54,7 +69,14 @@ class CorrelationDisplay:
         self.sample, self.fitted, self.residuals = sample, fitted, residuals
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, group: Any = None, ax: Any = None) -> Self:
+    def from_estimator(
+        cls,
+        estimator: Any,
+        *,
+        group: Any = None,
+        include_values: bool | None = None,
+        ax: Any = None,
+    ) -> Self:
         """Draw a fitted model.
 
         Parameters
@@ -64,6 +86,8 @@ class CorrelationDisplay:
             `RepeatedMeasuresGLM`, whose sample matrix is that of the unstructured fit.
         group : label, default=None
             The group to show; by default the first.
+        include_values : bool, default=None
+            Whether to write the numbers in the cells; by default, if the matrices are small.
         ax : Axes or list of 3 Axes, default=None
             Where to draw; a single one is divided. By default a new figure.
 
@@ -85,10 +109,13 @@ class CorrelationDisplay:
             fit.standardized_residuals(sample),
         )
         names = fit.data.variables
-        return cls(*(pd.DataFrame(each[at], names, names) for each in panels)).plot(ax=ax)
+        display = cls(*(pd.DataFrame(each[at], names, names) for each in panels))
+        return display.plot(ax=ax, include_values=include_values)
 
-    def plot(self, ax: Any = None) -> Self:
-        """Draw on `ax`, as in `from_estimator`, and return the display."""
+    def plot(self, ax: Any = None, *, include_values: bool | None = None) -> Self:
+        """Draw with the options of `from_estimator`, and return the display."""
+        if include_values is None:
+            include_values = len(self.sample) <= _MOST_NUMBERED
         axes = np.ravel(get_axes(ax, ncols=3, figsize=(11, 3.7)))
         if len(axes) == 1:
             axes[0].set_axis_off()
@@ -97,14 +124,16 @@ class CorrelationDisplay:
             raise ValueError(f"ax must be one Axes or three, not {len(axes)}.")
         reach = np.nanmax(np.abs(self.residuals.to_numpy()), initial=3.0)
         panels = (
-            ("Sample correlations", self.sample, "RdBu_r", 1.0),
-            ("Fitted correlations", self.fitted, "RdBu_r", 1.0),
-            ("Standardised residuals", self.residuals, "PuOr_r", reach),
+            ("Sample correlations", self.sample, "RdBu_r", 1.0, 2),
+            ("Fitted correlations", self.fitted, "RdBu_r", 1.0, 2),
+            ("Standardised residuals", self.residuals, "PuOr_r", reach, 1),
         )
-        for index, (each, (title, matrix, colors, limit)) in enumerate(
+        for index, (each, (title, matrix, colors, limit, decimals)) in enumerate(
             zip(axes, panels, strict=True)
         ):
             image = each.imshow(matrix.to_numpy(), cmap=colors, vmin=-limit, vmax=limit)
+            if include_values:
+                _write_numbers(each, matrix.to_numpy(), limit, decimals)
             each.set(title=title, facecolor="0.85")
             set_ticks(each.xaxis, matrix.columns, rotation=90)
             set_ticks(each.yaxis, matrix.index)
@@ -113,6 +142,19 @@ class CorrelationDisplay:
                 each.figure.colorbar(image, cax=each.inset_axes((1.04, 0, 0.05, 1)))
         self.axes_, self.figure_ = axes, axes[0].figure
         return self
+
+
+def _points(estimator: Any, classes: Array | None, X: Any, y: Any, pair: list[int]) -> list[Array]:
+    """Return each group's rows that have both variables of the pair."""
+    table = as_table(register(estimator, X, reset=False))
+    if classes is None:
+        groups = [read_rows(table, None, None, None).values]
+    else:
+        require_target(estimator, y, "the group label of each row")
+        values, (labels, codes), _ = read_rows(table, y, None, None)
+        membership = lookup(labels, classes, "y")[codes]
+        groups = [values[membership == group] for group in range(len(classes))]
+    return [rows[:, pair][~np.isnan(rows[:, pair]).any(axis=1)] for rows in groups]
 
 
 class EllipseDisplay:
@@ -126,6 +168,8 @@ class EllipseDisplay:
         The groups' labels.
     variables : list of length 2
         The axes' labels.
+    rows : list of k ndarrays of shape (n_rows, 2), default=None
+        Each group's points.
 
     Attributes
     ----------
@@ -140,22 +184,29 @@ class EllipseDisplay:
     >>> model = ProportionalCovariance().fit_moments(datasets.load_electricity().moments)
     >>> plot.EllipseDisplay.from_estimator(model).ax_.get_xlabel()
     'on_peak'
+    >>> X, y = datasets.make_proportional()
+    >>> display = plot.EllipseDisplay.from_estimator(model.fit(X, y), X, y)
+    >>> sum(map(len, display.rows)) == len(X)
+    True
     """
 
     def __init__(
-        self, free: Array, constrained: Array, groups: Sequence[Any], variables: Sequence[Any]
+        self,
+        free: Array,
+        constrained: Array,
+        groups: Sequence[Any],
+        variables: Sequence[Any],
+        rows: Sequence[Array] | None = None,
     ) -> None:
-        self.free, self.constrained, self.groups, self.variables = (
-            free,
-            constrained,
-            groups,
-            variables,
-        )
+        self.free, self.constrained, self.rows = free, constrained, rows
+        self.groups, self.variables = groups, variables
 
     @classmethod
     def from_estimator(
         cls,
         estimator: Any,
+        X: Any = None,
+        y: Any = None,
         *,
         variables: Sequence[int | str] = (0, 1),
         confidence_level: float = 0.95,
@@ -167,6 +218,10 @@ class EllipseDisplay:
         ----------
         estimator : fitted estimator
             One of the three estimators of groups, or a `ConstrainedCovariance`.
+        X : array-like of shape (n_samples, p), default=None
+            Rows to draw as points, fitted or new. One that lacks either variable is left out.
+        y : array-like of shape (n_samples,), default=None
+            Their labels, if the estimator has groups.
         variables : pair of int or str, default=(0, 1)
             The two columns to show.
         confidence_level : float, default=0.95
@@ -193,7 +248,8 @@ class EllipseDisplay:
             for means, covariances in (fit.unrestricted(), (fit.means, fit.covariances))
         )
         groups = ["all rows"] if fit.data.classes is None else list(fit.data.classes)
-        return cls(free, constrained, groups, [names[each] for each in pair]).plot(ax=ax)
+        rows = None if X is None else _points(estimator, fit.data.classes, X, y, pair)
+        return cls(free, constrained, groups, [names[each] for each in pair], rows).plot(ax=ax)
 
     def plot(self, ax: Any = None) -> Self:
         """Draw on `ax`, or on a new figure, and return the display."""
@@ -201,6 +257,9 @@ class EllipseDisplay:
         handles = [ax.plot(*outline.T)[0] for outline in self.constrained]
         for outline, solid in zip(self.free, handles, strict=True):
             ax.plot(*outline.T, "--", color=solid.get_color(), linewidth=1)
+        if self.rows is not None:
+            for points, solid in zip(self.rows, handles, strict=True):
+                ax.scatter(*points.T, s=10, color=solid.get_color(), alpha=0.5, linewidths=0)
         keys = [
             ax.plot([], [], style, color="0.3", linewidth=width)[0]
             for style, width in (("-", 1.5), ("--", 1))

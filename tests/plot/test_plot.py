@@ -54,6 +54,38 @@ def test_ellipses_are_contours_of_each_group():
         assert_allclose(distances, 2 * np.log(2))
 
 
+def test_small_matrices_show_their_numbers():
+    X = datasets.make_stationary(n_features=9)
+    small = ConstrainedCovariance("diagonal").fit(X.iloc[:, :3])
+    sample, fitted, residuals = plot.CorrelationDisplay.from_estimator(small).axes_
+    for text in sample.texts:
+        assert float(text.get_text()) == round(X.corr().iloc[text.get_position()], 2)
+    assert [each.get_text() for each in fitted.texts[:2]] == ["1.00", "0.00"]
+    assert [each.get_color() for each in fitted.texts[:2]] == ["white", "black"]
+    assert (len(sample.texts), len(residuals.texts)) == (9, 6)
+    large = plot.CorrelationDisplay.from_estimator(ConstrainedCovariance("diagonal").fit(X))
+    assert not large.axes_[0].texts
+    assert len(large.plot(include_values=True).axes_[0].texts) == 81
+
+
+def test_ellipses_show_the_rows_in_their_groups_colours():
+    X, y = datasets.make_proportional()
+    model = ProportionalCovariance().fit(X, y)
+    X, y = X[y > 0].copy(), y[y > 0]
+    X.iloc[0, 0] = X.iloc[1, 1] = np.nan
+    ax = plot.EllipseDisplay.from_estimator(model, X, y, variables=["x2", "x0"]).ax_
+    assert not len(ax.collections[0].get_offsets())
+    assert_allclose(ax.collections[1].get_offsets(), X.loc[y == 1, ["x2", "x0"]].dropna())
+    color = pyplot.matplotlib.colors.to_rgb(ax.lines[1].get_color())
+    assert_allclose(ax.collections[1].get_facecolor()[0, :3], color)
+    with pytest.raises(ValueError, match="group label"):
+        plot.EllipseDisplay.from_estimator(model, X)
+    with pytest.raises(ValueError, match="order"):
+        plot.EllipseDisplay.from_estimator(model, X.iloc[:, ::-1], y)
+    single = ConstrainedCovariance(missing="ml").fit(X)
+    assert_allclose(plot.EllipseDisplay.from_estimator(single, X).rows[0], X.iloc[2:, :2])
+
+
 def test_bars_are_the_variance_ratios():
     model = LownerOrderedREML("nested").fit(*datasets.make_variance_components())
     bars = plot.VarianceShareDisplay.from_estimator(model).ax_.containers[1]

@@ -77,7 +77,7 @@ class ChiBarSquare:
             covariance[np.ix_(self._involved, self._involved)] * outer(scales)
         )
         self._tested, self._order = tested[self._involved], len(scales)
-        self.detail = f"chi-bar-square, for about {self.dof:.0f} effective levels"
+        self.detail = f"about {self.dof:.0f} effective levels"
 
     def _clipped(self, points: Array, null: bool) -> Array:
         """Project coordinates on a cone, in the plain metric."""

@@ -112,8 +112,9 @@ def _pattern(null: _Side, weight: float) -> str | None:
     typical, size = null.typical[0], null.n_covariances
     p, pooled = len(typical), round(null.residuals.weights.max() / weight)
     if pooled > 1 and size == (p * (p + 1) - pooled * (pooled + 1)) // 2 + 1:
-        where = "" if pooled == p else f" in {pooled} of the {p} dimensions"
-        return f"Mauchly's test of sphericity{where}, W"
+        if pooled == p:
+            return "sphericity of the variables (Mauchly's test of contrasts is 'huynh_feldt'), W"
+        return f"Mauchly's test of sphericity in {pooled} of the {p} dimensions, W"
     if size >= np.count_nonzero(np.abs(np.triu(correlation(typical))) > TOLERANCE):
         if size == p:
             return "Bartlett's test of independence, the correlations' determinant"
