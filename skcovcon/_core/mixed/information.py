@@ -105,9 +105,9 @@ def _exact_hessians(point: ConePoint) -> Array | None:
         isinstance(data, Unbalanced) and isinstance(data.solver, Marginal) and data.solver.is_large
     ):
         return None
-    inversion = Inversion(data.solver, data.responses, point.whitened)
-    expected = inversion.expected_information(restricted, point.basis[0])
-    average = inversion.evaluation(restricted, point.basis).information[0]
+    inversion = Inversion(data.solver, data.responses, point.whitened, restricted)
+    expected = inversion.expected_information(point.basis[0])
+    average = inversion.evaluation(point.basis).information[0]
     return np.array([expected, 2 * average - expected])
 
 

@@ -52,7 +52,9 @@ class Prediction:
         elif isinstance(data.solver, Elimination):
             self._solution = Solution(data.solver, data.responses, components[None])
         else:
-            self._solution = Inversion(data.solver, data.responses, components[None])
+            self._solution = Inversion(
+                data.solver, data.responses, components[None], restricted=True
+            )
 
     def effects(self) -> Array:
         """Return the predictions (levels, order)."""
@@ -98,7 +100,9 @@ class _Spectral:
         )
         at, own = strata.evaluate(components, restricted=True), slice(len(relationship))
         self._component, self._coef_covariance = components[0], at.coef_covariance
-        self._precision = np.linalg.inv(expected_squares(strata.loadings[own], components))
+        self._precision = np.linalg.inv(
+            expected_squares(strata.restricted_loadings[own], components)
+        )
         self._predictors, responses = np.split(strata.roots[own], [data.n_fixed], axis=-1)
         self._weighted = ((responses - self._predictors @ at.coef) @ self._precision)[:, 0]
 

@@ -175,7 +175,26 @@ def test_expected_information_from_one_inverse(monkeypatch, rng, kind, restricte
     data, components = routed(monkeypatch, dense, "marginal"), dense.random_components(rng)
     basis = data.entries.spectrum(components)[1]
     changes = basis @ data.entries.symmetric(np.eye(data.entries.size)) @ basis.mT
-    information = Inversion(data.solver, data.responses, components[None]).expected_information(
-        restricted, basis
-    )
+    information = Inversion(
+        data.solver, data.responses, components[None], restricted
+    ).expected_information(basis)
     assert_allclose(information, dense.informations(components, restricted, changes)[0], atol=1e-8)
+
+
+@pytest.mark.parametrize("gaps", [False, True])
+def test_centred_relationships_allow_a_singular_residual_under_reml(rng, gaps):
+    dense, genes = make_design("genomic", gaps, n=24), rng.standard_normal((24, 100))
+    genes -= genes.mean(axis=0)
+    dense = type(dense)(
+        dense.predictors, dense.responses, [(np.arange(24), None, genes @ genes.T / 100)]
+    )
+    data, components = arrange(dense.records(), 3), dense.random_components(rng)
+    for restricted in (True, False):
+        check_evaluation(data, dense, components[None], restricted)
+    prediction = Prediction(Unbalanced(dense.records(), 3), components, 0)
+    assert_allclose([prediction.effects(), prediction.errors()], dense.predictions(components, 0))
+    components[1] = 0.0
+    dense.relationships[0] = dense.relationships[0] + 1.0  # REML ignores a constant.
+    assert data.evaluate(components, True).deviance == pytest.approx(
+        dense.deviance(components, True)
+    )

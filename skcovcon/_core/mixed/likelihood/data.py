@@ -16,6 +16,9 @@ import numpy as np
 from ...linalg import Array, times, triangular_root
 from .entries import Entries, invert
 
+# A column that keeps no more than this share of its squares outside a space lies in it.
+ALL_BUT_EXACT = 1e-10
+
 
 class Evaluation(NamedTuple):
     """The deviance with the coefficients profiled out; its gradient is traces - squares.

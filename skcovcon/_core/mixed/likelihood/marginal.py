@@ -6,6 +6,7 @@ residual. The derivation is under "The marginal covariance" in docs/models/compo
 """
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 
 from ...linalg import Array, diagonal, outer, square_root, symmetrize
 from ...outcome import MAX_ENTRIES, MAX_ORDER, check_size
-from .data import Evaluation
+from .data import ALL_BUT_EXACT, Evaluation, kronecker
 from .entries import invert
 from .records import Records
 from .rows import Design, incidence
@@ -25,6 +26,8 @@ _ADVICE = "Use fewer responses or records, or drop a term that links them."
 _TERM_ENTRIES = 500_000
 # From this many values on, inverting a block outweighs the rest of an evaluation.
 _LARGE_BLOCK = 200
+# Relationships are centred if they sum to less than this share of their trace.
+_CENTERED = 1e-3
 
 
 def families(records: Records) -> Array:
@@ -88,6 +91,32 @@ class Marginal:
         )
         self.footprint = entries * n_terms + len(rows) * design.entries.size
 
+    @cached_property
+    def centered(self) -> tuple[Array, Array]:
+        """What REML may add to each term's relationships, and the coefficients of the constant.
+
+        A centred matrix gives the mean no variance but the residual's, which may vanish. If the
+        predictors hold the constant, REML ignores any constant added to the relationships.
+        """
+        design, records = self.design, self.design.records
+        ones, shifts = np.sqrt(records.counts), np.zeros(len(design.entries.orders))
+        constant = ones @ design.predictors[: design.n_cells]
+        if (
+            abs(constant @ constant / records.counts.sum() - 1) < ALL_BUT_EXACT
+            and not design.inestimable.any()
+        ):
+            for term, (matrix, covariates) in enumerate(
+                zip(records.relationships, records.covariates, strict=True)
+            ):
+                if (
+                    matrix is not None
+                    and covariates is None
+                    and matrix.all()
+                    and matrix.sum() < _CENTERED * matrix.trace()
+                ):
+                    shifts[term] = matrix.diagonal().mean() / len(matrix)
+        return shifts, constant
+
     def _batch(self, rows: Array, responses: Array) -> Batch:
         design, (n_terms, size, _) = self.design, self.design.entries.shape
         chosen = responses[..., None, None] == np.arange(design.p)
@@ -113,7 +142,7 @@ class Marginal:
         self, responses: Array, components: Array, restricted: bool, basis: Array | None
     ) -> Evaluation:
         """Evaluate a stack of components, for responses (1 or n, rows, p)."""
-        return Inversion(self, responses, components).evaluation(restricted, basis)
+        return Inversion(self, responses, components, restricted).evaluation(basis)
 
 
 def _flat(values: Array) -> Array:
@@ -125,8 +154,16 @@ def _flat(values: Array) -> Array:
 class Inversion:
     """The inverse ``V^-1`` of each block, and the generalised least squares fit."""
 
-    def __init__(self, marginal: Marginal, responses: Array, components: Array) -> None:
-        self._marginal, self._components = marginal, components
+    def __init__(
+        self, marginal: Marginal, responses: Array, components: Array, restricted: bool
+    ) -> None:
+        self._marginal, self._components, self._restricted = marginal, components, restricted
+        shifts, constant = marginal.centered
+        shifts = shifts if restricted else np.zeros_like(shifts)
+        added = np.tensordot(components, shifts, (1, 0))[
+            :, : marginal.design.p, : marginal.design.p
+        ]
+        self._added_covariance = kronecker(outer(constant), added)
         design, n = marginal.design, len(components)
         self._precisions, self._weighted_predictors = [], []
         self._log_determinant = np.zeros(n)
@@ -138,7 +175,7 @@ class Inversion:
             for terms, links in batch.links:
                 weights = batch.weights[terms]
                 shared = weights @ components[:, terms, None] @ weights.mT
-                shared *= links
+                shared *= links + shifts[terms, None, None, None] if shifts[terms].any() else links
                 covariance += shared[:, 0] if len(links) == 1 else shared.sum(axis=1)
             precision, log_determinants = invert(covariance)
             self._log_determinant += log_determinants @ batch.shares
@@ -155,7 +192,7 @@ class Inversion:
             self._weighted.append(precision @ residuals)
             self._quadratic += (self._weighted[-1] * residuals).sum(axis=(1, 2, 3))
 
-    def evaluation(self, restricted: bool, basis: Array | None) -> Evaluation:
+    def evaluation(self, basis: Array | None) -> Evaluation:
         """Return the deviance and its derivatives, with the average information."""
         design, n = self._marginal.design, len(self._components)
         entries, size = design.entries, 0 if basis is None else design.entries.size
@@ -170,7 +207,7 @@ class Inversion:
             strict=True,
         ):
             projection = precision * batch.shares[:, None, None]
-            if restricted:
+            if self._restricted:
                 projection -= weighted @ self._coef_covariance[:, None] @ weighted.mT
             placed = batch.weights * scores[:, None]
             # For each value, the scores of the levels that its own is related to.
@@ -201,20 +238,20 @@ class Inversion:
                 )
                 linked += _flat(weighted).mT @ variates
         deviance = self._log_determinant + self._quadratic
-        if restricted:
+        if self._restricted:
             deviance += self._normal_log_determinant
         return Evaluation(
             np.where(np.isfinite(self._normal_log_determinant), deviance, np.inf),
             symmetrize(traces),
             symmetrize(squares),
             self._coef.reshape(n, design.n_fixed, design.p),
-            self._coef_covariance - design.inestimable,
+            self._coef_covariance - design.inestimable - self._added_covariance,
             design.largest_variance(self._components),
             np.max([diagonal(each).max(axis=(1, 2)) for each in self._precisions], axis=0),
             symmetrize(information - linked.mT @ self._coef_covariance @ linked),
         )
 
-    def expected_information(self, restricted: bool, basis: Array) -> Array:
+    def expected_information(self, basis: Array) -> Array:
         """Return ``trace(P dV P dV)`` for each pair of entries, for a single problem.
 
         It needs only the blocks ``Z' P Z`` between terms, and not a product for each entry.
@@ -222,7 +259,7 @@ class Inversion:
         design, batches = self._marginal.design, self._marginal.batches
         entries, relationships = design.entries, (*design.records.relationships, None)
         projection = block_diag(*(block for each in self._precisions for block in each[0]))
-        if restricted:
+        if self._restricted:
             weighted = np.vstack([_flat(each[0]) for each in self._weighted_predictors])
             projection -= weighted @ self._coef_covariance[0] @ weighted.T
         rows = np.concatenate([batch.rows.ravel() for batch in batches])

@@ -21,7 +21,7 @@ from ...linalg import (
 )
 from ...outcome import MAX_ORDER, check_size
 from ...reduction import Cells, root_of
-from .data import Evaluation, expected_squares, split_roots, stacked_root
+from .data import ALL_BUT_EXACT, Evaluation, expected_squares, split_roots, stacked_root
 from .entries import entries_of, invert
 from .tables import Separation, redraw, separate, table_information
 
@@ -222,6 +222,21 @@ class Strata:
             flat.reshape(*stack, r, r, p, p).swapaxes(-3, -2).reshape(*stack, r * p, r * p)
         )
 
+    @cached_property
+    def restricted_loadings(self) -> Array:
+        """The loadings, but for a stratum of relationships that the predictors use up.
+
+        A centred relationship matrix gives the mean's stratum no variance but the residual's,
+        which may vanish. REML ignores that stratum, so any other variance will do.
+        """
+        if self.plain:
+            return self.loadings
+        leverages = diagonal(self._gram.reshape(len(self.dof), self.n_fixed, self.n_fixed)).sum(
+            axis=1
+        )
+        spent = (np.abs(leverages - 1) < ALL_BUT_EXACT) & (self.dof == 1)
+        return np.asarray(self.loadings + np.outer(spent, self.mean_relationships))
+
     def evaluate(
         self, components: Array, restricted: bool, basis: Array | None = None
     ) -> Evaluation:
@@ -230,7 +245,8 @@ class Strata:
         if components.ndim - 3 < len(self.stack):
             components = np.broadcast_to(components, (*self.stack, *components.shape))
         stack = components.shape[:-3]
-        expected = expected_squares(self.loadings, components)
+        loadings = self.restricted_loadings if restricted else self.loadings
+        expected = expected_squares(loadings, components)
         precision, log_determinants = invert(expected)
         coef_covariance, normal_log_determinant = invert(self.kronecker_sum(precision))
         right = (self.products[..., r:] @ precision).sum(axis=-3)
@@ -249,6 +265,10 @@ class Strata:
         traces, squares = symmetrize(
             expected_squares(self.loadings.T, np.array([traces, scores.mT @ scores]))
         )
+        if loadings is not self.loadings:
+            coef_covariance -= self.kronecker_sum(
+                expected_squares(loadings - self.loadings, components)
+            )
         information = np.zeros((*stack, 0, 0))
         if basis is not None:
             information = table_information(self.entries, self.loadings, dof, precision, basis)
