@@ -31,6 +31,8 @@ from .tangent import Linearization, Tangent
 COLLAPSE = 1e11
 # A metric serves on while the covariance stays within this divergence, so within 40%.
 _DRIFT = 0.1
+# For a curved model it does so only below this variance inflation.
+_STEADY = 30.0
 # Equations are differenced over this distance, the cube root of the rounding error.
 _REACH = 1e-5
 # A return to the equations goes on while it cuts the violation to this share, and this often.
@@ -122,6 +124,8 @@ class Iterate(Stacked):
         if model.linear:
             return True
         smooth = model.mean.linear and not model.equations and model.bounds is None
+        # Near a singular matrix, a slight turn of the model is a large one in the metric.
+        smooth = smooth and self.cholesky.condition < _STEADY
         return smooth and isinstance(part, DenseMetric) and bool(part.ranks().min() == part.width)
 
     @cached
