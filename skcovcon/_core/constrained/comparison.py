@@ -36,7 +36,7 @@ class Comparison(NamedTuple):
 
     def stack_size(self, data: Data) -> int:
         """Return how many draws to refit at once."""
-        return min(stack_size(data, self.null.covariance.size), _MOST_DRAWS)
+        return min(stack_size(data, self.null), _MOST_DRAWS)
 
     def observed(self, data: Data, null: Array, alternative: Array) -> float:
         """Return the statistic of the data, given both fitted points; NaN if a refit fails."""

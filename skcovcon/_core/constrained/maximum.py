@@ -242,7 +242,7 @@ def _climb_from(start: Iterate, stopping: Stopping) -> _Tops:
 def _climb_further(problem: Problem, best: _Tops, stopping: Stopping) -> _Tops:
     """Climb from every start of a first fit, several rounds of them in one stack."""
     count, starts = len(best.objective), targets(problem)
-    rounds = max(stack_size(problem.data, problem.model.covariance.size) // count, 1)
+    rounds = max(stack_size(problem.data, problem.model) // count, 1)
     shape = (count, *problem.model.space)
     while batch := list(islice(starts, rounds)):
         means = np.concatenate([np.broadcast_to(each, shape) for each, _ in batch])

@@ -12,6 +12,7 @@ from ..linalg import Array, correlation, diagonal, inner
 from ..newton import minimize
 from ..outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
 from .identification import check_identified
+from .model import Model
 from .starts import (
     FEW_VARIABLES,
     Target,
@@ -25,6 +26,7 @@ from .steps.iterate import Iterate
 from .steps.large import LargeIterate
 from .steps.problem import Problem
 from .steps.valley import ValleyIterate
+from .structures import Curved
 
 # Newton steps cost little more than scoring steps here, so they take over early.
 _SCORING_RATE = 1e-4
@@ -36,7 +38,7 @@ _UNTRUSTED_CONDITION = 1e14
 _LARGE_MODEL = 100
 # The problems of one stack hold about this many numbers in their largest array (2 MB).
 _STACK_ENTRIES = 250_000
-# The whitened directions exist only briefly, so they may be this many times larger.
+# The arrays from which a metric is built exist only briefly, so they may be this many times larger.
 _BRIEF_EXCESS = 8
 # Climbs whose objectives agree to this have found the same maximum.
 _SAME_HEIGHT = 1e-6
@@ -50,10 +52,14 @@ _MISFIT = 0.25
 _MOST_CROSSOVERS, _LINKED = 200, 0.7
 
 
-def stack_size(data: Data, n_parameters: int) -> int:
+def stack_size(data: Data, model: Model) -> int:
     """Return how many problems with these data to solve at once."""
-    k, p = data.moments.shape
-    return max(_STACK_ENTRIES // max(data.footprint, k * n_parameters // _BRIEF_EXCESS * p * p), 1)
+    structure = model.covariance
+    # The metric is built from whitened directions, unless the structure has a shorter way.
+    brief = structure.size * (
+        structure.size if isinstance(structure, Curved) else structure.n_entries
+    )
+    return max(_STACK_ENTRIES // max(data.footprint, brief // _BRIEF_EXCESS), 1)
 
 
 def climb(iterate: Iterate, stopping: Stopping) -> tuple[Iterate, Progress]:
@@ -83,11 +89,11 @@ def search(problem: Problem, stopping: Stopping, identified: bool) -> tuple[Iter
     """Climb from one start, and from the others unless the first result is conclusive."""
     climbs, starts = _Climbs(problem, stopping, identified), targets(problem)
     size = problem.model.covariance.size
-    width = 1 if size > _LARGE_MODEL else stack_size(problem.data, size)
+    width = 1 if size > _LARGE_MODEL else stack_size(problem.data, problem.model)
     climbs.add([next(starts)])
     settled, before = climbs.add_all(starts, width), np.inf
     own = own_starts(problem)
-    while batch := list(islice(own, stack_size(problem.data, size))):
+    while batch := list(islice(own, stack_size(problem.data, problem.model))):
         climbs.climb_from(Iterate(problem, np.array(batch)))
     while not settled and climbs.tops and (lowest := climbs.lowest()) < before - _SAME_HEIGHT:
         settled, before = climbs.add_all(_crossovers(problem, climbs), width), lowest

@@ -17,6 +17,9 @@ from ..newton import minimize
 from ..outcome import MAX_ORDER, Progress, Stopping
 from ..stacks import Stacked, cached
 
+# A stack with at most this many parameters shares one exact preconditioner.
+_MOST_SHARED = 1000
+
 
 def earlier_neighbours(edges: Array) -> list[Array] | None:
     """Order a chordal graph so that each variable's earlier neighbours are all joined.
@@ -55,6 +58,8 @@ def fit_graphical(
     start = np.tile(ties.locate(np.eye(p).ravel(), scales), (count, 1))
     totals = free.sums(correlations)
     point = _Precision(free, totals, start, ILL_CONDITIONED if has_fallback else COLLAPSE)
+    if count > 1 and ties.size <= _MOST_SHARED:
+        point = point.around_average(stopping)
     top, progress = minimize(point, stopping, scoring_rate=np.inf)
     if has_fallback and not progress.converged.all():
         return None
@@ -76,12 +81,29 @@ def _from_regressions(correlations: Array, families: list[Array]) -> tuple[Array
 class _Precision(Stacked):
     """The free entries of precisions, for correlations that have these `totals` over them."""
 
+    shared = ("_inverse",)
+
     def __init__(self, free: FreeEntries, totals: Array, parameters: Array, limit: float) -> None:
         self._limit = limit
+        self._inverse: Array | None = None
         self._free, self._totals, self._parameters = free, totals, parameters
         self.cholesky = Cholesky(free.dense(parameters.take(free.labels, axis=1)), strict=False)
         value = np.vecdot(totals, parameters) - self.cholesky.log_determinant
         self.value = np.where(np.isfinite(value), value, np.inf)
+
+    def around_average(self, stopping: Stopping) -> Self:
+        """Move alike problems to the fit of their average, whose Hessian then preconditions all."""
+        free, count = self._free, len(self.value)
+        average = type(self)(
+            free, self._totals.mean(axis=0)[None], self._parameters[:1], self._limit
+        )
+        top, progress = minimize(average, stopping, scoring_rate=np.inf)
+        if not progress.converged[0]:
+            return self
+        hessian = top.take(np.zeros(free.size, dtype=int)).hessian(np.eye(free.size))
+        moved = type(self)(free, self._totals, top._parameters.repeat(count, axis=0), self._limit)
+        moved._inverse = Cholesky(symmetrize(hessian), strict=False).precision
+        return moved
 
     @cached
     def gradient(self) -> Array:
@@ -125,6 +147,8 @@ class _Precision(Stacked):
 
     def precondition(self, gradient: Array) -> Array:
         """Apply the inverse information of a free matrix, which is no less than the graph's."""
+        if self._inverse is not None:
+            return np.asarray(gradient @ self._inverse)
         shares = self._free.multiplicity
         return np.asarray(
             self._free.between(self._graph, gradient / shares, self._working[0]) / shares
@@ -138,4 +162,6 @@ class _Precision(Stacked):
 
     def moved(self, step: Array) -> Self:
         """Take the steps."""
-        return type(self)(self._free, self._totals, self._parameters + step, self._limit)
+        moved = type(self)(self._free, self._totals, self._parameters + step, self._limit)
+        moved._inverse = self._inverse
+        return moved
