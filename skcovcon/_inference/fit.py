@@ -1,5 +1,6 @@
 """What inference may ask of a fitted model, whatever its family."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
@@ -100,6 +101,8 @@ class Description(NamedTuple):
     title: str
     sizes: dict[str, str]
     notes: list[str]
+    # The estimates that the constraints name, for a model too large for `Fit.parameters`.
+    own_estimates: Callable[[], dict[str, float]] = dict
 
 
 class Fit(Protocol):

@@ -15,7 +15,7 @@ from .summary import Summary
 
 def summarize(fit: Fit, name: str, level: float, *, small_sample: bool) -> Summary:
     """Report a fit of the estimator called `name`."""
-    (title, sizes, notes), record = fit.describe(), fit.record
+    (title, sizes, notes, own_estimates), record = fit.describe(), fit.record
     estimates = {key: each for key, each in fit.estimates().items() if each.estimated}
     errors = _errors(fit, notes)
     shown = {key: estimates[key] for key in errors or estimates if key in estimates}
@@ -40,6 +40,12 @@ def summarize(fit: Fit, name: str, level: float, *, small_sample: bool) -> Summa
         coefficients = _rows_of(means, _frame(rows, ends)) if means else None
         if on_boundary.any():
             notes.append(f"{BOUNDARY_NOTE}; its standard error is only a guide.")
+    if parameters is None and (own := own_estimates()):
+        parameters = pd.DataFrame({"estimate": own}).rename_axis("parameter")
+        parameters[["standard_error", "lower", "upper"]] = np.nan
+        notes.append(
+            "The covariance parameters are too many for errors and intervals of their own."
+        )
     notes += [*record.doubts(), f"The intervals are {basis}."]
     facts = _facts(record, sizes)
     return Summary(f"{name}: {title}", facts, notes, _frame(rows, ends), parameters, coefficients)

@@ -14,8 +14,6 @@ from .._core.equations import examine, select
 from .._core.linalg import Array, symmetrize
 from ._context import Context
 
-# A constraint names its own parameters for a summary if there are at most this many.
-MOST_NAMED = 300
 # A longer representation would not fit a line of a message.
 _LONGEST_NAME = 90
 # Moving the means by this many deviations shows whether an equation involves them.

@@ -13,7 +13,7 @@ from .._core.constrained.structures import FIXED, Ties
 from .._core.linalg import Array, Cholesky, correlation, diagonal
 from .._core.quantities import Quantities
 from .._core.special.graphical import fit_graphical
-from ._base import MOST_NAMED, NamedConstraint
+from ._base import NamedConstraint
 from ._context import Context
 from ._entries import marked_pairs
 
@@ -41,10 +41,8 @@ def _precision_zeros(name: str, zeros: Array, context: Context, named: Quantitie
 
 
 def _pair_names(noun: str, edges: Array, context: Context) -> list[str]:
-    if np.count_nonzero(edges) > MOST_NAMED:
-        return []
-    labels = context.labels
-    return [f"{noun}[{labels[row]}, {labels[column]}]" for row, column in np.argwhere(edges)]
+    labels, pairs = context.labels, np.argwhere(edges).tolist()
+    return [f"{noun}[{labels[row]}, {labels[column]}]" for row, column in pairs]
 
 
 class PrecisionZeros(NamedConstraint):

@@ -12,7 +12,7 @@ from .._core.constrained.starts import regular_moments
 from .._core.constrained.structures import FIXED
 from .._core.linalg import Array, diagonal
 from .._core.quantities import Quantities
-from ._base import MOST_NAMED, NamedConstraint
+from ._base import NamedConstraint
 from ._context import Context
 
 
@@ -77,9 +77,8 @@ class Factor(NamedConstraint):
                 quadratic=False,
             ),
         )
-        named_if_few = named if p * (n_factors + 1) <= MOST_NAMED else ()
         maximum = partial(fit_clear_factors, n_factors)
-        return Restriction(self._name, "covariance", structure, None, named_if_few, maximum)
+        return Restriction(self._name, "covariance", structure, None, named, maximum)
 
 
 class CommonPrincipalComponents(NamedConstraint):
@@ -123,8 +122,6 @@ class CommonPrincipalComponents(NamedConstraint):
             return Restriction(self._name, "covariance", context.space.free("covariance"))
         shared = p if shared == p - 1 else shared  # The last axis is what the others leave.
         structure = CommonAxes(context.shape, shared)
-        if (p + k) * shared > MOST_NAMED:
-            return Restriction(self._name, "covariance", structure)
 
         def components(covariances: Array) -> tuple[Array, Array]:
             axes = structure.common_axes(covariances)[:, None]

@@ -173,3 +173,13 @@ def test_the_hierarchy_adds_up_to_boxs_statistic():
         flury_hierarchy(groups, calibration="robust")
     with pytest.raises(ValueError, match="two groups and two variables"):
         flury_hierarchy(X.iloc[:, :1], y)
+
+
+def test_a_large_model_still_lists_its_loadings(rng):
+    model = ConstrainedCovariance(Factor(7)).fit(factor_rows(rng, 300, 40, 7))
+    summary = model.summary()
+    estimates = summary.parameters["estimate"].to_numpy()
+    loadings = estimates[40:].reshape(7, 40)
+    assert_allclose(loadings.T @ loadings + np.diag(estimates[:40]), model.covariance_, atol=1e-7)
+    assert summary.parameters["standard_error"].isna().all()
+    assert "too many for errors" in str(summary)

@@ -30,7 +30,7 @@ from ..._core.quantities import Quantities
 from ..._inference.estimates import Estimates
 from ..._inference.fit import Description, Record
 from ..._inference.intervals.mean_squares import MeanSquares
-from ..._inference.intervals.parameters import all_entries, free_parameters
+from ..._inference.intervals.parameters import all_entries, free_parameters, own_estimates
 from ..._input.alerts import warn
 from ...constraints import Constraint
 from ...constraints._compile import Constraints, as_list, build_model, describe, infeasible
@@ -174,12 +174,21 @@ class CovarianceFit:
             dof = dof - 1
         return MeanSquares(self.point, self._directions, self.matrices, dof)
 
+    def _own_parameters(self) -> tuple[list[Quantities], Any]:
+        """Return the parameters that the constraints name, and the groups' labels."""
+        own = [each for restriction in self.model().restrictions for each in restriction.parameters]
+        return own, () if self.data.classes is None else self.data.groups
+
     def parameters(self) -> list[Quantities]:
         """Return the free parameters of the covariances."""
-        own = [each for restriction in self.model().restrictions for each in restriction.parameters]
-        groups = () if self.data.classes is None else self.data.groups
+        own, groups = self._own_parameters()
         labels = groups, self.data.variables
         return free_parameters(self.matrices, self.point, self._directions, *labels, own)
+
+    def own_estimates(self) -> dict[str, float]:
+        """Return the values of the parameters that the constraints name."""
+        own, groups = self._own_parameters()
+        return own_estimates(own, self.covariances, groups)
 
     def errors(self) -> tuple[Array, Array]:
         """Return the large-sample errors of the means (k, p), and of the covariances."""
@@ -227,7 +236,7 @@ class CovarianceFit:
     def describe(self) -> Description:
         """Return the model in words, with its sizes."""
         notes = [] if self.data.has_means else ["The summary had no mean, so none is estimated."]
-        return Description(self.title(), self.data.sizes(), notes)
+        return Description(self.title(), self.data.sizes(), notes, self.own_estimates)
 
     def unrestricted(self) -> tuple[Array, Array]:
         """Return the sample's means and covariances, with the fit's divisor."""

@@ -15,8 +15,8 @@ from ..._core.linalg import Array, Cholesky, diagonal, outer
 from ..._core.outcome import check_size
 from ..._inference.means.small_sample import CoefficientCovariance
 
-# More parameters than this are not worth listing, unless a constraint names them.
-_MOST_UNNAMED = 300
+# More parameters than this get no intervals. If a constraint names some, only those count.
+_MOST_LISTED = 300
 # Their directions may hold this many numbers (400 MB), which takes some seconds to work through.
 _MOST_ENTRIES = 50_000_000
 
@@ -53,8 +53,8 @@ def less_fitted_means(sample: Sample, means: Array, shares: Array) -> Sample:
 def covariance_directions(model: Model, data: Data, point: Array) -> Array:
     """Return independent changes of the point whose squares sum to the covariances' covariance."""
     size = model.covariance.size
-    if not any(each.parameters for each in model.restrictions):
-        check_size(size, _MOST_UNNAMED, "covariance parameters to list", "")
+    named = sum(len(own.names) for each in model.restrictions for own in each.parameters)
+    check_size(named or size, _MOST_LISTED, "covariance parameters to list", "")
     check_size(size * len(point), _MOST_ENTRIES, "derivatives of covariances", "")
     if has_idle_means(model, data):
         model, data = centered(model, data)

@@ -169,6 +169,18 @@ def free_parameters(
     return [each for each in chosen + special if len(each.names)]
 
 
+def own_estimates(
+    own: Sequence[Quantities], covariances: Array, groups: Sequence[Any]
+) -> dict[str, float]:
+    """Return the values of the constraints' own parameters at (k, p, p) covariances, by name."""
+    named = (_of_each_group(each, np.asarray, covariances, groups) for each in own)
+    return {
+        name: float(value)
+        for each in named
+        for name, value in zip(each.names, each.values(covariances[None])[0], strict=True)
+    }
+
+
 def _of_each_group(
     own: Quantities, matrices: Callable[[Array], Array], point: Array, groups: Sequence[Any]
 ) -> Quantities:

@@ -283,7 +283,7 @@ class RepeatedFit:
             title += f" for each level of {quote(data.roles.label('by'))}"
         if not moments.complete:
             sizes["Missing values"] = f"{moments.counts @ (~moments.observed).sum(axis=1):.10g}"
-        return Description(title, sizes, [])
+        return Description(title, sizes, [], self.errors.own_estimates)
 
 
 def fit_repeated(
