@@ -175,6 +175,14 @@ def treatment(rng, false):
     return lambda **_: Bunch(**result, calibration="Kenward-Roger")
 
 
+def common_components(rng, false):
+    axes = np.linalg.eigh(0.5 ** lags(3))[1]
+    covariances = [axes * values @ axes.T for values in ([1, 3, 9], [2, 1, 5])]
+    covariances[1] = np.diag([2, 1, 5]) if false else covariances[1]
+    X, y = draw_rows(rng, np.zeros((2, 3)), covariances, [15, 20])
+    return skcovcon.MultiGroupCovariance(c.CommonPrincipalComponents()).fit(X, y).test
+
+
 def one_correlation(rng, false, n):
     return skcovcon.ConstrainedCovariance("diagonal").fit(rng.standard_normal((n, 2))).test
 
@@ -190,6 +198,11 @@ DESIGNS = {
     "Toeplitz, 40 x 4, a tenth missing": partial(
         pattern, "toeplitz", 0.6 ** lags(4), 40, gaps=0.1, missing="ml"
     ),
+    "one factor, 40 x 5": partial(pattern, c.Factor(1), np.eye(5) + 1, 40),
+    "precision zeros on a cycle, 12 x 4": partial(
+        pattern, c.PrecisionZeros([(0, 2), (1, 3)]), 0.6 ** lags(4), 12, wrong=np.eye(4) + 3
+    ),
+    "common principal components, groups of 15 and 20 x 3": common_components,
     "Box's M by ML, groups of 6, 10, 25 x 4": box,
     "MANOVA, groups of 4, 5, 7 x 4": manova,
     "sphericity by REML, 8 x 5": partial(pattern, "spherical", np.eye(5), 8, method="reml"),
