@@ -78,7 +78,7 @@ def test_the_check_tells_a_level_of_twenty_percent_from_five(rng, df, level, lea
 @pytest.mark.parametrize("name", study.DESIGNS)
 def test_a_false_null_is_rejected(name):
     design = study.DESIGNS[name]
-    results = (run(design, seed, false=True, n_resamples=study.RESAMPLES) for seed in range(8))
+    results = (run(design, seed, false=True, n_resamples=39) for seed in range(8))
     assert any(each.pvalue <= 0.05 for each in results)
 
 

@@ -19,8 +19,8 @@ from skcovcon import datasets
 from skcovcon._inference.calibration import rows_for_chi2
 from tests.hypotheses import draw_rows, lags
 
-# With 39 draws, p <= 0.05 has chance exactly 5% if the draws follow the null's law.
-RESAMPLES = 39
+# With 19 draws, p <= 0.05 has chance exactly 5% if the draws follow the null's law.
+RESAMPLES = 19
 YEAST, TRIAL = datasets.load_yeast(), datasets.load_bioequivalence()
 PUBLISHED = {
     "yeast": (c.Zeros(YEAST.few_zeros), YEAST.moments),
@@ -198,6 +198,9 @@ DESIGNS = {
     "Toeplitz, 40 x 4, a tenth missing": partial(
         pattern, "toeplitz", 0.6 ** lags(4), 40, gaps=0.1, missing="ml"
     ),
+    "AR(1) with a nugget, 30 x 6": partial(
+        pattern, c.AR1(nugget=True), 0.7 ** lags(6) + 0.5 * np.eye(6), 30
+    ),
     "one factor, 40 x 5": partial(pattern, c.Factor(1), np.eye(5) + 1, 40),
     "precision zeros on a cycle, 12 x 4": partial(
         pattern, c.PrecisionZeros([(0, 2), (1, 3)]), 0.6 ** lags(4), 12, wrong=np.eye(4) + 3
@@ -305,7 +308,10 @@ if __name__ == "__main__":
     )
     print("|---|---|--:|--:|--:|--:|")
     for name, design in _chosen(DESIGNS | CHIBAR):
-        null, false = rejections(design, count, n_jobs=-1), rejections(design, count // 4, True, -1)
+        null, false = (
+            rejections(design, count, n_jobs=-1),
+            rejections(design, count // 10, True, -1),
+        )
         print(
             f"| {name} | {', '.join(null['calibration'].unique())} | {null['rejected'].mean():.1%} "
             f"| {null['chi2'].mean():.1%} | {false['rejected'].mean():.0%} "
