@@ -3,6 +3,8 @@
 A `functools.partial` of one of these, with plain arguments, can be sent to either version.
 """
 
+from functools import partial
+
 import skcovcon
 
 
@@ -15,10 +17,10 @@ def zeros(pairs, X):
 
 
 def default_test(estimator, first_argument, data, *terms, larger=None, **options):
-    """Fit, and return the default test as a function of nothing."""
+    """Fit, and return its `test` with all the arguments that it needs."""
     model = fit(estimator, first_argument, *data, **options)
     arguments = {} if larger is None else {"against": fit(estimator, larger, *data, **options)}
-    return lambda: model.test(*terms, **arguments)
+    return partial(model.test, *terms, **arguments)
 
 
 def determinant_law(mean, covariance):

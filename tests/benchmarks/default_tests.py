@@ -1,10 +1,11 @@
-"""The default `test`, with its 999 draws, against the first release's. That takes ten minutes.
+"""The default `test`, with its 999 draws, against the first release's. That takes three minutes.
 
 The simulated data meet their null hypothesis, which is the slower case: only draws above the
 observed statistic are refitted from further starts.
 """
 
 import operator
+import time
 from functools import partial
 
 import numpy as np
@@ -16,7 +17,8 @@ from skcovcon import datasets
 from tests import public_data
 from tests.benchmarks import calls
 from tests.benchmarks.release import duration
-from tests.benchmarks.versions import RELEASE, MissingReleaseError, both_versions
+from tests.benchmarks.timing import best_time
+from tests.benchmarks.versions import RELEASE, MissingReleaseError, Timing, both_versions
 
 IRIS = load_iris(return_X_y=True)
 
@@ -95,7 +97,7 @@ CASES = [
         100,
         partial(population, "compound_symmetry", 30, 6, 0.0, larger="circular"),
     ),
-    ("zero component, blue tits, two traits", 100, blue_tits),
+    ("zero component, blue tits, two traits (release: from 9 draws)", 100, blue_tits),
 ]
 
 
@@ -119,7 +121,17 @@ def _report_case(time_both, name, target, prepare):
     except public_data.MissingDataError as reason:
         print(f"| {name} | skipped: {reason} |")
         return True
-    release, present = time_both(operator.call, setup, operator.attrgetter("pvalue", "calibration"))
+    keep = operator.attrgetter("pvalue", "calibration")
+    if prepare is blue_tits:  # The release would take minutes, so its time is extrapolated.
+        (one, _), (nine, _) = (
+            time_both(operator.methodcaller("__call__", n_resamples=count), setup, keep)
+            for count in (1, 9)
+        )
+        release = Timing(one.seconds + (nine.seconds - one.seconds) * 998 / 8, [np.nan])
+        test = setup()
+        present = Timing(*best_time(lambda: keep(test()), clock=time.process_time))
+    else:
+        release, present = time_both(operator.call, setup, keep)
     ratio = release.seconds / present.seconds
     print(
         f"| {name} | {present.kept[1]} | {duration(release.seconds)} | {duration(present.seconds)} "
