@@ -50,10 +50,7 @@ class FreeEntries:
         if self._everywhere:
             return entries.reshape(-1, self.p, self.p)
         matrices = np.zeros((len(entries), self.p**2), entries.dtype)
-        if len(entries) == 1:  # Indexing one axis is three times as fast.
-            matrices[0][self.positions] = entries[0]
-        else:
-            matrices[:, self.positions] = entries
+        matrices[:, self.positions] = entries
         return matrices.reshape(-1, self.p, self.p)
 
     def of(self, matrices: Array) -> Array:
@@ -72,6 +69,12 @@ class FreeEntries:
 
         The free entries are multiplied by any `units`, on the way in and on the way out.
         """
+        if len(parameters) == 1 and self.p < _LARGE_PATTERN and right.dtype == float:
+            # For one small matrix the calls below would cost more than the arithmetic.
+            pattern = np.zeros(self.p**2)
+            pattern[self.positions] = parameters[0][self.labels]
+            product = left[0] @ (pattern.reshape(self.p, -1) @ right[0])
+            return np.bincount(self.labels, product.take(self.positions))[None]
         entries = parameters.take(self.labels, axis=1)
         entries = (entries if units is None else entries * units).astype(right.dtype, copy=False)
         entries = self.of(_product(left, _product(self.matrices(entries), right)))
