@@ -260,6 +260,7 @@ def one_factor(rng, p):
 
 
 def common_components(rng, p):
+    p = min(p, 12)  # With 25 variables, a false and ill-conditioned one takes minutes.
     k, upper = int(rng.integers(2, 4)), np.triu_indices(p, 1)
 
     def equations(m, s):
