@@ -20,6 +20,8 @@ from .restriction import Restriction, SoftRestriction
 _SCORING_RATE = 0.25
 # From a gap above the first to one below the second no step does well, so scoring need not.
 _FAR, _NEAR, _FAR_SCORING_RATE, _FAR_STEPS = 5.0, 1.0, 0.95, 20
+# After a step shorter than this, in standard errors, the information has hardly changed.
+_UNCHANGED = 0.01
 # A nudge of this many standard errors leaves a gap far above a precise tolerance at any saddle.
 _NUDGE, PRECISE = 1e-2, 1e-7
 # The likelihood must rise inward by this many standard errors to be worth following.
@@ -131,9 +133,11 @@ def plain_scoring(objective: Objective, start: Array, stopping: Stopping) -> tup
         return start, 0
     best, deviance, previous = start, np.inf, np.inf
     for step in range(min(stopping.max_iter - 1, _FAR_STEPS)):
-        at = objective.evaluate(problem, start, basis)
+        at = objective.evaluate(problem, start, None if previous < _UNCHANGED else basis)
+        if previous >= _UNCHANGED:
+            information = at.information[0]
         gradient = entries.pack(at.traces - at.squares)[0] * entries.multiplicity
-        change, singular = lapack.dposv(at.information[0], gradient)[1:]
+        change, singular = lapack.dposv(information, gradient)[1:]
         gap = np.sqrt(gradient @ change)
         if singular or not (gap < previous and at.deviance[0] < deviance + _LEAST_RISE):
             return best, step

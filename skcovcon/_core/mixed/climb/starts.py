@@ -26,8 +26,8 @@ FEW_LEVELS = 25
 # So it is if one level holds this share of the rows.
 _DOMINANT = 0.25
 # In simulations, second maxima needed levels whose sizes differ by more than this factor, or
-# a handful of rows. Below this many rows further starts cost too little to be spared.
-_UNEVEN, _FEW_ROWS = 5.0, 1000
+# under ten rows. A design with up to ten times that many gets further starts anyway.
+_UNEVEN, _FEW_ROWS = 5.0, 100
 # Further starts give each random term this share of the whole variance: a large one, and none.
 _EXTREMES = (3.0, 0.0)
 # A slope starts with this share of the residual variance.

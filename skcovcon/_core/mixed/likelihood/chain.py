@@ -5,6 +5,7 @@ leading axis of problems. Links may instead be a sparse matrix, for a single pro
 """
 
 from collections.abc import Iterator
+from itertools import combinations_with_replacement
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +55,24 @@ def _level_blocks(left: Array, right: Array, order: int) -> Array:
         return np.asarray(np.einsum("nlw,nlw->nl", left, right)[..., None, None])
     shape = (len(left), left.shape[1] // order, order, left.shape[2])
     return np.asarray(left.reshape(shape) @ right.reshape(shape).mT)
+
+
+def _summed_blocks(links: Any, covariance: Array, order: int) -> Array:
+    """Sum the diagonal (order, order) blocks of ``links @ covariance @ links.T``."""
+    if not sparse.issparse(links):
+        n, height, width = links.shape
+        by_row = links.reshape(n, height // order, order, width).swapaxes(1, 2)
+        shape = (n, order, height // order * width)
+        return np.asarray((by_row @ covariance[:, None]).reshape(shape) @ by_row.reshape(shape).mT)
+    rows, total = (
+        [links[at::order] if order > 1 else links for at in range(order)],
+        np.empty((order, order)),
+    )
+    for first, second in combinations_with_replacement(range(order), 2):
+        total[first, second] = total[second, first] = np.einsum(
+            "ij,ij->", _cross(rows[first], rows[second])[0], covariance[0]
+        )
+    return total[None]
 
 
 def _whiten(core: Array, signs: Array | None) -> tuple[Array, Array | None, Array]:
@@ -182,10 +201,13 @@ class Chain:
             summed = summed + own if inherits else own
         return summed, penalty
 
-    def posterior(self, covariance: Array, gaps: bool) -> tuple[list[Array], Array | None]:
+    def posterior(
+        self, covariance: Array, gaps: bool, by_level: bool = False
+    ) -> tuple[list[Array], Array | None]:
         """Return the diagonal blocks of ``Z' P Z`` at each depth, given the border's covariance.
 
-        With `gaps`, also return the summed variance of each pattern's fitted values.
+        They are summed unless `by_level`. With `gaps`, also return the summed variance of each
+        pattern's fitted values.
         """
         part, order, blocks = self.part, self.part.order, []
         # The sum of the effects from the top down: its regression on the border, and variance.
@@ -198,10 +220,13 @@ class Chain:
                 regression, variance = map(part.parentages[depth].spread, (regression, variance))
                 scores = scores - _apply(damped, regression)
                 damped = damped - product(damped, product(variance, damped))
-            pieces = _pieces(scores, covariance, order)
-            damped = damped - np.concatenate(
-                [_level_blocks(*each, order) for each in pieces], axis=1
-            )
+            if by_level:
+                pieces = _pieces(scores, covariance, order)
+                damped = damped - np.concatenate(
+                    [_level_blocks(*each, order) for each in pieces], axis=1
+                )
+            else:
+                damped = np.einsum("nlab->nab", damped) - _summed_blocks(scores, covariance, order)
             at = part.positions[depth]
             blocks.append(damped if part.in_place[depth] else damped[..., at[:, None], at])
             if depth or gaps:

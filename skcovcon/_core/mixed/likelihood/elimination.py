@@ -125,6 +125,13 @@ class Solution:
         equations, (n, _, width) = self._equations, matrix.shape
         if not equations.others:
             return matrix.copy()
+        if self._components.shape[-1] == 1:
+            counts = [
+                *(span.stop - span.start for span in equations.spans),
+                equations.design.n_fixed,
+            ]
+            scales = np.column_stack([self._deviations[:, equations.others, 0], np.ones(n)])
+            return np.asarray(matrix * np.repeat(scales, counts, axis=1)[..., None])
         scaled = np.empty(matrix.shape)
         scaled[:, equations.n_random :] = matrix[:, equations.n_random :]
         for term, span in zip(equations.others, equations.spans, strict=True):
@@ -233,7 +240,7 @@ class Solution:
                 fitted_variance += variance
             for term, block in zip(equations.chain, blocks, strict=True):
                 own = (slice(None), term, slice(orders[term]), slice(orders[term]))
-                traces[own] += np.einsum("nlab->nab", block)
+                traces[own] += block
                 squares[own] += scores[term].mT @ scores[term]
             if changes:
                 variates = _working_variates(chain.part, scores | self._scores, weighted, changes)
@@ -289,7 +296,9 @@ class Solution:
         )
         depth = equations.chain.index(term)
         for chain, _, _ in self._chains():
-            blocks[chain.part.levels[depth]] += chain.posterior(covariance, gaps=False)[0][depth][0]
+            blocks[chain.part.levels[depth]] += chain.posterior(
+                covariance, gaps=False, by_level=True
+            )[0][depth][0]
         return blocks
 
     def precision_factor(self, term: int) -> Array:
