@@ -188,6 +188,12 @@ DESIGNS = {
     "variance component, 36 cells of an 8 x 6 crossing": partial(
         components, codes=CROSSED, matrices=[1, 1, 1], quantity="variance"
     ),
+    "agreement of 3 raters on 30 targets": partial(
+        components,
+        codes=np.indices((30, 3)).reshape(2, -1).T,
+        matrices=[1, 0.36, 0.36],
+        quantity="share",
+    ),
     "genetic correlation, 30 families of 6": partial(
         components, codes=one_way([6] * 30), matrices=GENETIC, quantity="correlation"
     ),

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..._core.linalg import Array, Cholesky, symmetrize
+from ..._core.linalg import Array, Cholesky, symmetrize, times
 from ..._core.quantities import Quantities, expansion
 
 # The eigenvalues for all intervals of a call may take this many operations: some 50 ms.
@@ -25,6 +25,10 @@ _LEAST_ORDER = 8
 _MOST_PRODUCTS = 3_000_000
 # The directions have unit information, so one with less than this moves no mean square.
 _NO_INFORMATION = 1e-9
+# The work grows with the square of the number of mean squares that are kept apart.
+_MOST_APART = 8
+# Beyond this many standard errors from its limit, an entry's law is normal to all purposes.
+_NORMAL = 1e4
 # Fewer degrees of freedom than this make a chi-square quantile underflow.
 _LEAST_DOF = 0.1
 # A ratio with no upper limit is sought up to this multiple of its estimate.
@@ -45,7 +49,7 @@ class MeanSquares(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """The sums T and N, with their degrees of freedom."""
+    """The independent terms (m, terms) of T and of N, with their degrees of freedom."""
 
     positive: Array
     positive_dof: Array
@@ -57,16 +61,18 @@ class _Parts(NamedTuple):
         tail = (1 - level) / 2
         dof = np.maximum([self.positive_dof, self.negative_dof], _LEAST_DOF).round(8)
         # Quantiles are slow, and the entries of a large matrix share a few.
-        distinct, which = np.unique(dof[0] + 1j * dof[1], return_inverse=True)
+        pairs = dof[0, :, :, None] + 1j * dof[1, :, None, :]
+        distinct, which = np.unique(pairs.ravel(), return_inverse=True)
         first, second = distinct.real, distinct.imag
         down = 1 - first / special.chdtri(first, tail)
         up = second / special.chdtri(second, 1 - tail) - 1
         # This term makes the end zero exactly when the F test of T = N is at its critical value.
         critical = special.fdtri(first, second, 1 - tail)
         cross = ((critical - 1) ** 2 - (down * critical) ** 2 - up**2) / critical
-        down, up, cross = down[which], up[which], cross[which]
-        squared = (down * self.positive) ** 2 + (up * self.negative) ** 2
-        return np.asarray(np.sqrt(np.maximum(squared + cross * self.positive * self.negative, 0)))
+        down, up, cross = (each[which].reshape(pairs.shape) for each in (down, up, cross))
+        squared = (down[..., 0] * self.positive) ** 2 + (up[:, 0] * self.negative) ** 2
+        squared += self.positive * times(cross, self.negative)
+        return np.asarray(np.sqrt(np.maximum(squared.sum(axis=-1), 0)))
 
     def negated(self) -> "_Parts":
         """Return the parts of ``N - T``."""
@@ -111,14 +117,28 @@ class _Geometry:
         outside = (products - products @ tangents.T @ tangents).reshape(len(unit), -1)
         return np.asarray(self._root.T @ (outside @ outside.T) @ self._root)
 
+    @cached_property
+    def _pooling(self) -> Array:
+        """The (strata, terms) degrees of freedom with which the mean squares enter each term.
+
+        Those with expectations of their own stay apart, since pooling one of few degrees of
+        freedom with one of many would hide how much larger it may be.
+        """
+        _, strata, p, _ = self._changes.shape
+        free = np.count_nonzero(self._root.any(axis=1)) == strata * p * (p + 1) // 2
+        return (
+            np.diag(self._table.dof) if free and strata <= _MOST_APART else self._table.dof[:, None]
+        )
+
     def parts(self, slopes: Array, efficiency: Array, spent_dof: Array | float = 0.0) -> _Parts:
         """Split the estimates with these (m, r) slopes, by the signs of their quadratic forms."""
         forms = np.tensordot(slopes @ self.covariance, self._changes, 1) / 2
         weights, fields = np.linalg.eigvalsh(forms), []
         for side in (np.maximum(weights, 0), np.maximum(-weights, 0)):
-            total, squares = (each.sum(axis=-1) @ self._table.dof for each in (side, side**2))
-            dof = np.divide(total**2, squares, out=np.ones_like(total), where=squares > 0)
-            fields += [total, dof * efficiency - spent_dof]
+            total, squares = (each.sum(axis=-1) @ self._pooling for each in (side, side**2))
+            # A term that is absent takes any degrees of freedom, as long as they are moderate.
+            dof = np.divide(total**2, squares, out=np.full(total.shape, 10.0), where=squares > 0)
+            fields += [total, dof * efficiency[:, None] - np.reshape(spent_dof, (-1, 1))]
         return _Parts(*fields)
 
 
@@ -230,9 +250,11 @@ def pairwise_intervals(entries: Array, scales: Array, errors: Array, level: floa
     This is what `Pivots` gives for a sample covariance, with the degrees of freedom chosen to
     match each entry's standard error. It needs no eigenvalues, so it suits any size.
     """
-    scales = np.maximum(np.where(scales > 0, scales, errors), np.abs(entries))
+    scales = np.minimum(np.where(scales > 0, scales, errors), np.abs(entries) + _NORMAL * errors)
+    scales = np.maximum(scales, np.abs(entries))
     dof = np.divide(scales**2 + entries**2, errors**2, out=np.ones_like(scales), where=errors > 0)
-    parts = _Parts((scales + entries) / 2, dof, (scales - entries) / 2, dof)
+    fields = np.array([(scales + entries) / 2, dof, (scales - entries) / 2, dof])
+    parts = _Parts(*fields[..., None])
     return np.where(errors > 0, _ends(entries, parts, level), entries)
 
 

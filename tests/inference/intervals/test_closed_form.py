@@ -125,6 +125,25 @@ def test_a_component_has_the_interval_of_ting_and_others(rng):
     )
 
 
+def test_a_sum_of_mean_squares_has_the_interval_of_graybill_and_wang(rng):
+    rows = 1.5 * rng.normal(size=(3, 1)) + rng.normal(size=(3, 20))
+    terms = np.array([rows.mean(axis=1).var(ddof=1), 0.95 * rows.var(axis=1, ddof=1).mean()])
+    factors = np.array([dof / stats.chi2.ppf(TAILS, dof) - 1 for dof in (2, 57)])
+    expected = terms.sum() + [-1, 1] * np.sqrt(terms**2 @ factors**2)
+    total = one_way(rows).summary().to_frame().loc["covariance"]
+    assert_allclose(total[ENDS].iloc[0], expected, rtol=1e-6)
+
+
+def test_tiny_entries_of_a_large_matrix_keep_their_width():
+    table = (
+        ConstrainedCovariance("ar1")
+        .fit(datasets.make_stationary(20, n_features=90))
+        .summary()
+        .to_frame()
+    )
+    assert (table["upper"] - table["lower"] > 3 * table["standard_error"]).all()
+
+
 def test_a_variance_on_its_boundary_runs_from_zero(rng):
     rows = rng.normal(size=(10, 4))
     rows -= 0.99 * rows.mean(axis=1, keepdims=True)
