@@ -17,7 +17,11 @@ exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
 default_role = "literal"
 html_theme = "pydata_sphinx_theme"
-html_theme_options = {"header_links_before_dropdown": 6}
+html_title = project
+# A second sidebar would leave too little room for the tables and the printed results.
+html_theme_options = {"secondary_sidebar_items": {"generated/*": ["page-toc"]}}
+html_sidebars = {"choosing": [], "contributing": []}
+toc_object_entries_show_parents = "hide"
 
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3

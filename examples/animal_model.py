@@ -29,7 +29,7 @@ flock.loc[flock["year"] == 3, "fleece"] = np.nan  # The lambs have not been shor
 
 model = LownerOrderedREML(
     ["animal"], fixed="sex", relationships={"animal": pedigree}, missing="ml"
-).fit(flock[["birth", "fleece"]], flock)
+).fit(flock[["fleece", "birth"]], flock)
 print(model.variance_ratio("animal", confidence_level=0.95).round(2))
 print(model.correlations("animal").round(2))
 

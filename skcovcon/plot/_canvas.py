@@ -22,9 +22,9 @@ def get_axes(ax: Any, **figure: Any) -> Any:
     return pyplot.subplots(layout="constrained", **figure)[1]
 
 
-def set_ticks(axis: Any, labels: Sequence[Any], **text: Any) -> None:
+def set_ticks(axis: Any, labels: Sequence[Any], most: int = _MOST_TICKS, **text: Any) -> None:
     """Label an axis with plain text, leaving some out if there are many."""
-    step = -(-len(labels) // _MOST_TICKS)
+    step = -(-len(labels) // most)
     axis.set_ticks(
         range(0, len(labels), step),
         [str(each) for each in labels[::step]],

@@ -13,6 +13,9 @@ from .._input.parameters import check_confidence
 from .._regression.components.fit import ComponentsFit
 from ._canvas import add_legend, checked_fit, get_axes, set_ticks
 
+# A figure of effects grows to name this many levels, and then names only some.
+_MOST_LEVELS = 40
+
 
 class VarianceShareDisplay:
     """Each term's share of each response's variance.
@@ -148,7 +151,7 @@ class EffectsDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on a panel for each column, or on a new figure, and return the display."""
         n, panels = self.effects.shape
-        size = min(1.2 + 2.8 * panels, 14), min(1.8 + 0.2 * n, 5.6)
+        size = min(1.2 + 2.8 * panels, 14), 1.4 + 0.17 * min(n, _MOST_LEVELS)
         axes = np.ravel(get_axes(ax, ncols=panels, sharey=True, figsize=size))
         if len(axes) != panels:
             raise ValueError(f"ax must be {panels} axes, one for each column of the effects.")
@@ -164,7 +167,7 @@ class EffectsDisplay:
             panel.plot(values, range(n), "o", markersize=np.clip(30 / np.sqrt(n), 1, 5))
             panel.set_title(title, parse_math=False)
             panel.set_xlabel("Predicted effect")
-        set_ticks(axes[0].yaxis, self.effects.index[order])
+        set_ticks(axes[0].yaxis, self.effects.index[order], _MOST_LEVELS)
         axes[0].set_ylabel(":".join(map(str, self.effects.index.names)), parse_math=False)
         self.axes_, self.figure_ = axes, axes[0].figure
         return self

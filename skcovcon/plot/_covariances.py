@@ -259,7 +259,7 @@ class EllipseDisplay:
             ax.plot(*outline.T, "--", color=solid.get_color(), linewidth=1)
         if self.rows is not None:
             for points, solid in zip(self.rows, handles, strict=True):
-                ax.scatter(*points.T, s=10, color=solid.get_color(), alpha=0.5, linewidths=0)
+                ax.scatter(*points.T, s=16, color=solid.get_color(), alpha=0.6, linewidths=0)
         keys = [
             ax.plot([], [], style, color="0.3", linewidth=width)[0]
             for style, width in (("-", 1.5), ("--", 1))

@@ -29,3 +29,9 @@ def test_effects_are_ranked_with_their_intervals():
         plot.EffectsDisplay.from_estimator(model, "a", levels=["z"])
     with pytest.raises(ValueError, match="must be 2 axes"):
         plot.EffectsDisplay.from_estimator(model, "a", ax=pyplot.gca())
+
+
+def test_a_few_dozen_levels_are_all_named():
+    data = datasets.make_variance_components(levels={"a": 30, "b": 2})
+    display = plot.EffectsDisplay.from_estimator(LownerOrderedREML("nested").fit(*data), "a")
+    assert len(display.axes_[0].get_yticklabels()) == 30
