@@ -1,6 +1,7 @@
 """Clustered rows reduced to strata, with the layout of the user's columns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self, cast
 
 import numpy as np
@@ -88,8 +89,9 @@ class ClusterData:
         """The names of the coefficients, but for the intercept."""
         return pd.Index(self.coding.names, tupleize_cols=False)
 
+    @cached_property
     def regression(self) -> Regression[Any]:
-        """Return the data as the solvers take them."""
+        """The data as the solvers take them."""
         centers = self.centers if self.intercept and not self.single else None
         if self.records is None:
             return Regression(self.strata, centers)
@@ -131,7 +133,7 @@ class ClusterData:
         again = self.of(by_cluster(values, self.n_predictors, codes), self.coding, self.layout)
         if not same_statistics(self.statistics(), again.statistics()):
             raise ValueError(OTHER_ROWS)
-        return self.regression().standardized(values), codes
+        return self.regression.standardized(values), codes
 
 
 def by_cluster(values: Array, n_predictors: int, clusters: Array) -> Records:

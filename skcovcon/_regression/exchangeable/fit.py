@@ -18,8 +18,6 @@ from ..._core.mixed.exchangeable import exact_fit, fit_exchangeable
 from ..._core.mixed.information import Information
 from ..._core.mixed.likelihood.data import MixedData, expected_squares, n_entries, residuals
 from ..._core.mixed.likelihood.records import Records
-from ..._core.mixed.likelihood.strata import Strata
-from ..._core.mixed.regression import Regression
 from ..._core.outcome import NoMaximumError, Refits, Stopping
 from ..._core.penalty import Penalty
 from ..._core.quantities import Quantities
@@ -67,13 +65,9 @@ class ClusterFit:
     record: Record
 
     @cached_property
-    def _regression(self) -> Regression[Strata]:
-        return self.data.regression()
-
-    @cached_property
     def coefficients(self) -> Array:
         """The (n_fixed, q) coefficients on the user's scale."""
-        return self._regression.coefficients(self.coef)
+        return self.data.regression.coefficients(self.coef)
 
     @property
     def point(self) -> Array:
@@ -127,7 +121,7 @@ class ClusterFit:
 
     def _changes(self, coef_covariance: Array) -> tuple[Array, Array]:
         """Return independent changes of the coefficients, and of the components."""
-        regression, restricted = self._regression, self.record.method == "reml"
+        regression, restricted = self.data.regression, self.record.method == "reml"
         components = Information(regression.data, self.components, restricted).error_directions()
         return regression.error_directions(coef_covariance), components
 
@@ -140,7 +134,7 @@ class ClusterFit:
     @cached_property
     def mean_model(self) -> MeanModel:
         """The coefficients, and how their covariance depends on the components."""
-        data, regression, method = self.data, self._regression, self.record.method
+        data, regression, method = self.data, self.data.regression, self.record.method
         strata, coefficients = regression.data, self.coefficients
         if data.single and data.intercept:
             intercept = self.named(coefficients, self.components).intercept
@@ -173,7 +167,7 @@ class ClusterFit:
     @cached_property
     def _mean_squares(self) -> MeanSquares:
         directions = self._error_directions[len(self.coef_covariance) :]
-        fitted = self._regression.data, self.record.method == "reml", self.point, directions
+        fitted = self.data.regression.data, self.record.method == "reml", self.point, directions
         return mixed_mean_squares(*fitted, self.matrices, bounded=False)
 
     def mean_squares(self) -> MeanSquares:
@@ -187,13 +181,13 @@ class ClusterFit:
 
     def draw(self, generator: np.random.Generator, points: Array) -> MixedData:
         """Return a stack of data with these clusters, from the covariances of points (b, n)."""
-        return self._regression.data.draw(generator, self.matrices(points), len(points))
+        return self.data.regression.data.draw(generator, self.matrices(points), len(points))
 
     def refit(
         self, stack: MixedData | None, starts: Array, penalty: Penalty | None = None
     ) -> Refits:
         """Fit the covariances of a stack of data, or of this fit's own, from points (b, n)."""
-        data, stopping = stack or self._regression.data, self.record.refitting(stack, penalty)
+        data, stopping = stack or self.data.regression.data, self.record.refitting(stack, penalty)
         penalty = penalty and penalty.through(self._with_coefficients)
         if self.record.verdict.bounds:
             restricted = self.record.method == "reml"
@@ -229,7 +223,7 @@ class ClusterFit:
 
     def coefficient_changes(self) -> Array:
         """Return how the point moves with each coefficient of the orthonormal predictors."""
-        changes = np.kron(self._regression.predictors.loadings.T, np.eye(self.coef.shape[1]))
+        changes = np.kron(self.data.regression.predictors.loadings.T, np.eye(self.coef.shape[1]))
         return np.pad(changes, ((0, 0), (0, self.components.size)))
 
     def probes(self) -> Array:
@@ -256,7 +250,7 @@ class ClusterFit:
     ) -> Hypothesis:
         """Pose the null of zero slopes for these predictors, or with None a zero intercept."""
         data, record, q = self.data, self.record, self.data.n_responses
-        regression = data.regression()
+        regression = data.regression
         if features is None:
             words, (strata, kept, tested) = "a zero intercept", regression.without_intercept()
         else:
@@ -324,7 +318,7 @@ class ClusterFit:
 
 def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterFit:
     """Maximise the likelihood, or say in the user's terms why that is impossible."""
-    regression, q, restricted = data.regression(), data.n_responses, method == "reml"
+    regression, q, restricted = data.regression, data.n_responses, method == "reml"
     if method == "ols" and data.records is not None:
         raise ValueError("Missing responses need a likelihood. Use method='ml' or 'reml'.")
     degenerate = exact_fit_reason(regression, data.layout.responses)
