@@ -18,6 +18,8 @@ from ..._core.mixed.exchangeable import exact_fit, fit_exchangeable
 from ..._core.mixed.information import Information
 from ..._core.mixed.likelihood.data import MixedData, expected_squares, n_entries, residuals
 from ..._core.mixed.likelihood.records import Records
+from ..._core.mixed.likelihood.strata import Strata
+from ..._core.mixed.regression import Regression
 from ..._core.outcome import NoMaximumError, Refits, Stopping
 from ..._core.penalty import Penalty
 from ..._core.quantities import Quantities
@@ -64,10 +66,14 @@ class ClusterFit:
     components: Array
     record: Record
 
+    @property
+    def _regression(self) -> Regression[Strata]:
+        return self.data.regression
+
     @cached_property
     def coefficients(self) -> Array:
         """The (n_fixed, q) coefficients on the user's scale."""
-        return self.data.regression.coefficients(self.coef)
+        return self._regression.coefficients(self.coef)
 
     @property
     def point(self) -> Array:
@@ -121,7 +127,7 @@ class ClusterFit:
 
     def _changes(self, coef_covariance: Array) -> tuple[Array, Array]:
         """Return independent changes of the coefficients, and of the components."""
-        regression, restricted = self.data.regression, self.record.method == "reml"
+        regression, restricted = self._regression, self.record.method == "reml"
         components = Information(regression.data, self.components, restricted).error_directions()
         return regression.error_directions(coef_covariance), components
 
@@ -134,7 +140,7 @@ class ClusterFit:
     @cached_property
     def mean_model(self) -> MeanModel:
         """The coefficients, and how their covariance depends on the components."""
-        data, regression, method = self.data, self.data.regression, self.record.method
+        data, regression, method = self.data, self._regression, self.record.method
         strata, coefficients = regression.data, self.coefficients
         if data.single and data.intercept:
             intercept = self.named(coefficients, self.components).intercept
@@ -167,7 +173,7 @@ class ClusterFit:
     @cached_property
     def _mean_squares(self) -> MeanSquares:
         directions = self._error_directions[len(self.coef_covariance) :]
-        fitted = self.data.regression.data, self.record.method == "reml", self.point, directions
+        fitted = self._regression.data, self.record.method == "reml", self.point, directions
         return mixed_mean_squares(*fitted, self.matrices, bounded=False)
 
     def mean_squares(self) -> MeanSquares:
@@ -181,13 +187,13 @@ class ClusterFit:
 
     def draw(self, generator: np.random.Generator, points: Array) -> MixedData:
         """Return a stack of data with these clusters, from the covariances of points (b, n)."""
-        return self.data.regression.data.draw(generator, self.matrices(points), len(points))
+        return self._regression.data.draw(generator, self.matrices(points), len(points))
 
     def refit(
         self, stack: MixedData | None, starts: Array, penalty: Penalty | None = None
     ) -> Refits:
         """Fit the covariances of a stack of data, or of this fit's own, from points (b, n)."""
-        data, stopping = stack or self.data.regression.data, self.record.refitting(stack, penalty)
+        data, stopping = stack or self._regression.data, self.record.refitting(stack, penalty)
         penalty = penalty and penalty.through(self._with_coefficients)
         if self.record.verdict.bounds:
             restricted = self.record.method == "reml"
@@ -223,7 +229,7 @@ class ClusterFit:
 
     def coefficient_changes(self) -> Array:
         """Return how the point moves with each coefficient of the orthonormal predictors."""
-        changes = np.kron(self.data.regression.predictors.loadings.T, np.eye(self.coef.shape[1]))
+        changes = np.kron(self._regression.predictors.loadings.T, np.eye(self.coef.shape[1]))
         return np.pad(changes, ((0, 0), (0, self.components.size)))
 
     def probes(self) -> Array:
