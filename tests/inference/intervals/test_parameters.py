@@ -66,8 +66,10 @@ def test_there_is_a_row_for_each_free_parameter(rng, kind):
     table = summary.parameters
     assert table.index.is_unique
     assert ((table["lower"] <= table["estimate"]) & (table["estimate"] <= table["upper"])).all()
+    # Every loading of the shared axes is listed, though they are orthonormal.
+    dependent = case.p * (case.p + 1) // 2 if kind == "common_components" else 0
     if "mean" not in kind and kind != "equation":  # Those also restrict the means.
-        assert len(table) == model.n_parameters_ - case.k * case.p
+        assert len(table) - dependent == model.n_parameters_ - case.k * case.p
 
 
 def test_values_and_errors_are_those_of_the_delta_method():
