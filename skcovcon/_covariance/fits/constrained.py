@@ -170,9 +170,13 @@ class CovarianceFit:
         """Return each group's covariance, as if no value were missing."""
         sample = self.data.sample
         dof = sample.by_group(sample.weights)
-        if sample.restricted and not sample.complete:
-            dof = dof - 1
-        return MeanSquares(self.point, self._directions, self.matrices, dof)
+        table = MeanSquares(self.point, self._directions, self.matrices, dof)
+        if sample.complete:
+            return table
+        for_mean = 1 if sample.restricted else 0
+        rarest = self.data.together(sample.weights).min(axis=(1, 2))
+        inflation = small_samples.gap_inflation(self.model(), rarest - for_mean)
+        return table._replace(dof=dof - for_mean, gap_inflation=inflation)
 
     def _own_parameters(self) -> tuple[list[Quantities], Any]:
         """Return the parameters that the constraints name, and the groups' labels."""

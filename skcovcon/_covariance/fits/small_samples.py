@@ -19,6 +19,8 @@ from ..._inference.means.small_sample import CoefficientCovariance
 _MOST_LISTED = 300
 # Their directions may hold this many numbers (400 MB), which takes some seconds to work through.
 _MOST_ENTRIES = 50_000_000
+# A fit with a maximum has rows to spare, even where the count of its rarest pair shows none.
+_MOST_SPENT = 2 / 3
 
 
 def has_free_means(model: Model) -> bool:
@@ -59,6 +61,19 @@ def covariance_directions(model: Model, data: Data, point: Array) -> Array:
     if has_idle_means(model, data):
         model, data = centered(model, data)
     return Uncertainty(model, data, point).directions()
+
+
+def gap_inflation(model: Model, dof: Array) -> float:
+    """Return by how much the information understates the variance that gaps add.
+
+    A missing value is in effect predicted by a regression on the other variables, from the `dof`
+    (k,) rows with the rarest pair. The residual variance is then biased by the share of them
+    that the regressors spend, and its noise calls for about the same factor again.
+    """
+    # Each group's last variable has p - 1 in an unrestricted matrix, and none in a tight pattern.
+    regressors = 2 * model.covariance.size / model.space.p - 2 * len(dof)
+    spent = np.clip(regressors / max(dof.sum(), 1), 0, _MOST_SPENT)
+    return float((1 - spent) ** -2)
 
 
 def restricted_mean_errors(

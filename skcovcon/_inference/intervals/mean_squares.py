@@ -46,6 +46,7 @@ class MeanSquares(NamedTuple):
     expected: Callable[[Array], Array]  # Linear, from points (..., n) to (..., strata, p, p).
     dof: Array  # (strata,)
     free_point: Array | None = None  # The estimate that ignores the bounds, if it touches any.
+    gap_inflation: float = 1.0  # A factor for the variance that gaps add to an estimate.
 
 
 class _Parts(NamedTuple):
@@ -177,7 +178,9 @@ class Pivots:
     def _parts(self, geometry: _Geometry, slopes: Array, spent_dof: Array | float = 0.0) -> _Parts:
         """Split estimates, with fewer degrees of freedom if they vary more than the table says."""
         implied = np.vecdot(slopes @ self._fitted.covariance, slopes)
-        actual = np.vecdot(slopes + slopes @ self._fitted.excess, slopes)
+        actual = np.vecdot(slopes, slopes)
+        actual += (self.table.gap_inflation - 1) * np.maximum(actual - implied, 0)
+        actual += np.vecdot(slopes @ self._fitted.excess, slopes)
         efficiency = np.divide(implied, actual, out=np.ones_like(actual), where=actual > 0)
         return geometry.parts(slopes, efficiency, spent_dof)
 

@@ -204,7 +204,7 @@ class RepeatedFit:
         """Return each group's covariance, as if no visit were missed."""
         table = self.errors.mean_squares()
         directions = np.pad(table.directions, ((0, 0), (self.coefficients.size, 0)))
-        return MeanSquares(self.point, directions, self._matrices, table.dof)
+        return table._replace(point=self.point, directions=directions, expected=self._matrices)
 
     def parameters(self) -> list[Quantities]:
         """Return the free parameters of the covariances."""

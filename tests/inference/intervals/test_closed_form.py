@@ -234,3 +234,18 @@ def test_a_fit_with_no_unbiased_counterpart_says_so():
 def test_slice_of_the_coverage_study():
     shares = study.coverage(study.DESIGNS["AR(1) variance, 10 x 4"], 40, n_resamples=0)
     assert shares["entries"].mean() > 0.9
+
+
+def test_dropout_costs_more_where_every_covariance_must_be_estimated(rng):
+    # Columns that are exactly uncorrelated, so that the earlier ones say nothing of the last.
+    halves = [np.linalg.qr(np.c_[np.ones(12), rng.standard_normal((12, 4))])[0] for _ in "ab"]
+    X = np.vstack(halves)[:, 1:]
+    X[12:, 3] = np.nan
+    free, diagonal = (
+        ConstrainedCovariance(each, missing="ml").fit(X).summary().parameters[ENDS]
+        for each in (None, "diagonal")
+    )
+    assert_allclose(diagonal.loc["variance[x3]"], chi_square_interval(1, 11), rtol=1e-5)
+    assert_allclose(free.loc["variance[x0]"], chi_square_interval(2, 23), rtol=1e-5)
+    spread = free["upper"] / free["lower"] / (diagonal["upper"] / diagonal["lower"])
+    assert spread["variance[x3]"] > 1.3
