@@ -282,6 +282,9 @@ def since_format_2():
         ["id"], relationships={"id": pedigree}, constraints={"residual": "diagonal"}, missing="ml"
     )
     cases["pedigree"] = on_rows(animal, with_gaps(two), visits[["id"]] + 1)
+    kinship = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(32), range(32))))
+    related = LownerOrderedREML(["id"], relationships={"id": kinship})
+    cases["relationship matrix"] = on_rows(related, two, visits[["id"]])
     return cases
 
 
