@@ -25,6 +25,8 @@ _ORIGIN_ROWS = 7
 _SLOTS_PER_ROW = 4
 # Below this many values, building a sparse matrix would cost more than the sum that it takes.
 _FEW_VALUES = 5000
+# With fewer rows than this for each column, all the columns are averaged at once.
+_SHORT_COLUMN = 16
 # A call of `row_moments` or `level_sums` costs as much as this many multiplications outside BLAS.
 _CALL_COST = 20_000
 
@@ -199,7 +201,7 @@ def _merged_root(blocks: Iterable[Array], width: int) -> Array:
 def root_of(rows: Array, selection: Array) -> Array:
     """Return a triangular root of the cross-products of some rows, with no copy of them."""
     slices = _slices(len(selection), _block_rows(rows.shape[1]))
-    return _merged_root((rows[selection[each]] for each in slices), rows.shape[1])
+    return _merged_root((rows.take(selection[each], axis=0) for each in slices), rows.shape[1])
 
 
 class Cells(NamedTuple):
@@ -241,15 +243,12 @@ def reduce_cells(
     pieces = [rows] if isinstance(rows, np.ndarray) else rows
     width = sum(1 if each.ndim == 1 else each.shape[1] for each in pieces)
     size = _block_rows(width)
-    if len(cells) <= size:
-        pieces = [pieces[0] if isinstance(rows, np.ndarray) else np.column_stack(pieces)]
     means = _cell_means(pieces, cells, examples, counts, weights)
 
     def offsets(block: slice) -> Array:
-        values = np.column_stack([each[block] for each in pieces]) - means.take(
-            cells[block], axis=0
-        )
-        return np.asarray(values if weights is None else values * np.sqrt(weights[block, None]))
+        values = np.vstack([each[block].T for each in pieces], dtype=float)  # As LAPACK has them.
+        values -= means.take(cells[block], axis=0).T
+        return np.asarray(values if weights is None else values * np.sqrt(weights[block])).T
 
     blocks = map(offsets, _slices(len(cells), size) if len(counts) < len(cells) else ())
     root = _merged_root(blocks if within is None else chain([within], blocks), width)
@@ -263,20 +262,21 @@ def _cell_means(
     pieces: Sequence[Array], cells: Array, examples: Array, counts: Array, weights: Array | None
 ) -> Array:
     """Average each cell as offsets from one of its rows, so that equal values stay exact."""
-    if len(pieces) == 1 and pieces[0].ndim == 2 and len(cells) <= _block_rows(pieces[0].shape[1]):
-        origins = pieces[0][examples]
+    columns = [each.reshape(len(each), -1).T for each in pieces]
+    width = sum(map(len, columns))
+    if len(cells) < _SHORT_COLUMN * width and len(cells) <= _block_rows(width):
+        rows = np.hstack([each.T for each in columns])
         factors = np.ones(len(cells)) if weights is None else weights
-        shifts = level_sums(cells, pieces[0] - origins[cells], factors, len(counts))
-        return np.asarray(origins + shifts / counts[:, None])
-    columns = [each for piece in pieces for each in piece.reshape(len(piece), -1).T]
-    means, origins = np.zeros((len(counts), len(columns))), np.empty(len(counts))
-    for column, shifts in zip(columns, means.T, strict=True):
-        _look_up(origins, column, examples)
-        for block in _slices(len(cells)):
-            offsets = column[block] - origins[cells[block]]
+        shifts = level_sums(cells, rows - rows[examples][cells], factors, len(counts))
+        return np.asarray(rows[examples] + shifts / counts[:, None])
+    means = np.empty((len(counts), width))
+    for column, target in zip(chain(*columns), means.T, strict=True):
+        origins, shifts = column[examples].astype(float, copy=False), np.zeros(len(counts))
+        for block in _slices(len(cells), max(_BLOCK_VALUES, len(counts))):
+            offsets = column[block] - origins.take(cells[block])
             if weights is not None:
                 offsets *= weights[block]
-            np.add.at(shifts, cells[block], offsets)
+            shifts += np.bincount(cells[block], offsets, len(counts))
         shifts /= counts
-        shifts += origins
+        np.add(origins, shifts, out=target)
     return means

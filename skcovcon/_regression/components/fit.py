@@ -356,7 +356,8 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
         check_not_confounded(data.design, regression.basis.combinations)
         warn_if_collinear(regression, data.predictors, "fixed effects")
     check_components_exist(regression, list(data.names or range(p)))
-    warn_of_gaps(regression, data.terms, list(data.names or range(p)))
+    if not regression.data.complete:
+        warn_of_gaps(regression, data.terms, list(data.names or range(p)))
     constraints = data.term_constraints
     try:
         best = fit_components(
@@ -372,8 +373,10 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
             "there are too few rows for these terms, which fit the responses or a combination "
             "of them exactly. Drop a term or a response"
         ) from None
-    free = np.isin(range(len(data.terms)), list(constraints), invert=True)[:, None, None]
-    best = best.completed(regression.data.unidentified & free, data.orders)
+    undetermined = regression.data.unidentified.copy()
+    for position in constraints:
+        undetermined[position] = False
+    best = best.completed(undetermined, data.orders)
     best = best._replace(components=snapped(constraints, best.components))
     mean = np.zeros(p) if data.centers is None else data.centers[-p:]
     record = Record(

@@ -330,8 +330,8 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
     degenerate = exact_fit_reason(regression, data.layout.responses)
     if degenerate and data.records is not None:
         raise no_maximum(degenerate)
-    warn_if_collinear(regression, list(data.predictors), "predictors")
-    if not data.single:
+    warn_if_collinear(regression, data.coding.names, "predictors")
+    if data.records is not None:
         warn_of_gaps(regression, ["between-cluster", "within-cluster"], data.layout.responses)
     n_clusters, smallest, largest = data.sizes
     if degenerate:

@@ -17,9 +17,11 @@ from .objective import Objective
 from .restriction import Restriction, SoftRestriction
 
 # A Newton step costs several evaluations here, so scoring lasts while it does well.
-_SCORING_RATE = 0.25
+_SCORING_RATE = 0.6
 # From a gap above the first to one below the second no step does well, so scoring need not.
 _FAR, _NEAR, _FAR_SCORING_RATE, _FAR_STEPS = 5.0, 1.0, 0.95, 20
+# Plain scoring does not learn the curvature, so it hands over sooner.
+_PLAIN_RATE = 0.25
 # After a step shorter than this, in standard errors, the information has hardly changed.
 _UNCHANGED = 0.01
 # A nudge of this many standard errors leaves a gap far above a precise tolerance at any saddle.
@@ -146,7 +148,7 @@ def plain_scoring(objective: Objective, start: Array, stopping: Stopping) -> tup
         if guarded.any() and not is_positive_definite((start + padding)[:, guarded]):
             return best, step
         rate = gap / previous
-        if step and gap < _NEAR and (rate > _SCORING_RATE or gap * rate < stopping.tol):
+        if step and gap < _NEAR and (rate > _PLAIN_RATE or gap * rate < stopping.tol):
             return start, step + 1
         deviance, previous = at.deviance[0], gap
     return best, max(min(stopping.max_iter - 1, _FAR_STEPS), 0)

@@ -45,6 +45,8 @@ _COARSEST_GAP = 1e-3
 _TINY = 12_000
 # The information learns from this many steps, of a squared length in standard errors below this.
 _MEMORY, _SHORT = 5, 0.3
+# Keeps the metric of a parameter without any information definite, and its square finite.
+_LEAST_METRIC = np.finfo(float).tiny ** 0.25
 # Steps inward from the boundary, as shares of Newton's; shorter ones gain less than rounding.
 _INWARD_STEPS = 4.0 ** -np.arange(8)
 
@@ -101,17 +103,19 @@ class ConePoint(Stacked):
         self._secants[:, -1, 0] = self.whitened - previous.whitened
         self._secants[:, -1, 1] = self._likelihood_gradient - previous._likelihood_gradient
         basis = self.basis[:, None, None]
-        steps, changes = np.moveaxis(entries.pack(basis.mT @ self._secants @ basis), 2, 0)
-        changes = changes * entries.multiplicity
+        secants = entries.pack(basis.mT @ self._secants @ basis)
+        steps, changes = secants[:, :, 0], secants[:, :, 1] * entries.multiplicity
         assumed, found = np.vecdot(steps @ information, steps), np.vecdot(steps, changes)
         # A step must be short enough to show the curvature here, and long enough to beat rounding.
         usable = (assumed < _SHORT) & (assumed > previous.resolution[:, None] ** 2)
         usable &= np.abs(np.log(found / assumed)) < 1
-        for at in np.flatnonzero(usable.any(axis=0)):
-            predicted = times(information, steps[:, at])
-            update = outer(changes[:, at]) / found[:, at, None, None]
-            update -= outer(predicted) / np.vecdot(steps[:, at], predicted)[:, None, None]
-            information += np.where(usable[:, at, None, None], update, 0.0)
+        changes = np.where(usable[..., None], changes / np.sqrt(found)[..., None], 0.0)[..., None]
+        steps = np.where(usable[..., None], steps, 0.0)[..., None]
+        for at in usable.any(axis=0).nonzero()[0]:
+            step, change = steps[:, at], changes[:, at]
+            predicted = information @ step
+            information -= predicted / (step.mT @ predicted + _LEAST_METRIC) * predicted.mT
+            information += change * change.mT
 
     def under(self, soft: SoftRestriction, shifts: Array) -> Self:
         """Return the same points under another restriction, without a new evaluation."""
@@ -236,7 +240,7 @@ class ConePoint(Stacked):
             metric[:, first, second] += curvature[
                 :, entries.terms[first], entries.rows[first], entries.rows[second]
             ]
-        padding = _ROUNDING * diagonal(metric) + np.finfo(float).tiny ** 0.25
+        padding = _ROUNDING * diagonal(metric) + _LEAST_METRIC
         cholesky = Cholesky(metric + diagonal_matrix(padding), strict=False)
         if (failed := np.isinf(cholesky.log_determinant)).any():
             # Rounding has spoilt the information, which still gives each parameter's scale.

@@ -201,7 +201,7 @@ def slopes_conflict(data: MixedData, coef: Array) -> bool:
     # Strata that bear on the same terms are pooled.
     kinds = np.packbits(data.loadings > 0, axis=1)
     same = (kinds[:, None] == kinds).all(axis=-1)
-    pools = same[np.unique(same.argmax(axis=1))].astype(float)
+    pools = same[same.argmax(axis=1) == np.arange(len(same))].astype(float)
     scatter, dof = expected_squares(pools, scatter), pools @ data.dof
     values, vectors = np.linalg.eigh(scatter[:, :r, :r])
     live = values > RANK_TOLERANCE

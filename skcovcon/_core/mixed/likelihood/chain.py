@@ -100,12 +100,16 @@ class _Level(NamedTuple):
     effects, that would lose twice as many digits.
     """
 
-    weight: Array  # (n, levels, order, order): W = Z' V^-1 Z
     whitener: Array  # (n, levels, d, d): U, of S + F' W F, for the component F S F'
     half_gain: Array  # (n, levels, d, order): G = U F'
-    projected: Array  # G W
+    projected: Array  # G W, for the weight W = Z' V^-1 Z
     damped: Array  # (I - W K) W, the weight once the term itself is in V
     signs: Array | None  # (n, levels, d): J, unless all are positive
+    logs: Array  # (n, levels): log |S + F' W F|
+
+    def copies(self, kinds: Array) -> "_Level":
+        """Give each level the blocks of its kind."""
+        return self._make(None if each is None else each.take(kinds, axis=1) for each in self)
 
     def signed(self, halved: Any) -> Any:
         """Multiply (n, levels * d, columns) by J."""
@@ -133,27 +137,25 @@ class Chain:
             factor = np.zeros((n, 1, part.order, own.shape[-1]))
             factor[:, 0, part.positions[depth]] = own
             whitener, pivots, logs = _whiten(product(product(weight, factor).mT, factor), sign)
-            self.log_determinant += logs[:, kinds].sum(axis=1)
             half_gain = product(whitener, factor.mT)
-            signed = projected = product(half_gain, weight)
+            projected = product(half_gain, weight)
+            signed = projected.copy()  # NumPy is slow to multiply a small matrix by itself.
             if pivots is not None:
-                signed, pivots = projected * pivots[..., None], pivots[:, kinds]
+                signed = projected * pivots[..., None]
                 self.amplification = np.maximum(
                     self.amplification, (whitener**2).max(axis=(1, 2, 3))
                 )
             damped = weight - product(projected.mT, signed)
-            weight, whitener, half_gain, projected, damped = (
-                each[:, kinds] for each in (weight, whitener, half_gain, projected, damped)
-            )
-            level, halved = (
-                _Level(weight, whitener, half_gain, projected, damped, pivots),
-                _apply(half_gain, links),
-            )
+            level = _Level(whitener, half_gain, projected, damped, pivots, logs)
+            if not depth and kinds is not None:
+                level = level.copies(kinds)
+            halved = _apply(level.half_gain, links)
+            self.log_determinant += level.logs.sum(axis=1)
             self._levels.append(level)
             self._factors.append(factor[:, 0])
             self._links.append((links, halved))
             if depth < len(part.parentages):
-                weight, kinds = part.parentages[depth].gather(damped), slice(None)
+                weight = part.parentages[depth].gather(level.damped)
                 links = part.parentages[depth].gather(level.damp(links, halved))
 
     def schur_complement(self) -> Array:

@@ -9,7 +9,7 @@ from functools import cache, cached_property
 import numpy as np
 from scipy.linalg import lapack
 
-from ...linalg import Array, diagonal, invert_lower
+from ...linalg import Array, Cholesky, diagonal
 
 # Sweeping costs a few array operations for each pivot, and LAPACK a call for each matrix.
 _SWEPT_ORDER, _SWEPT_COUNT = 6, 40
@@ -89,12 +89,8 @@ def invert(matrices: Array, signs: Array | None = None) -> tuple[Array, Array]:
         if sizes.min() > 0:
             return 1 / matrices, np.log(sizes)
     elif signs is None and (order > _SWEPT_ORDER or matrices.size < _SWEPT_COUNT * order**2):
-        try:
-            lower = np.linalg.cholesky(matrices)
-        except np.linalg.LinAlgError:
-            return _sweep(matrices, signs)
-        whitener = invert_lower(lower)
-        return whitener.mT @ whitener, 2 * np.log(diagonal(lower)).sum(axis=-1)
+        cholesky = Cholesky(matrices, strict=False)
+        return cholesky.precision, cholesky.log_determinant
     return _sweep(matrices, signs)
 
 

@@ -16,6 +16,8 @@ from .rows import SMALL_MATRIX, Design, incidence, multiply
 ADVICE = "Use fewer responses, or drop or coarsen a term that is crossed with the largest."
 # Sparse products cost about twenty times as much for each entry as dense ones.
 _SPARSE_SHARE = 0.05
+# For rows up to this long, a call of BLAS costs more than a matrix times a vector.
+_SHORT_ROW = 4
 
 
 def prefers_sparse(filled: float, size: int) -> bool:
@@ -32,6 +34,8 @@ def product(left: Array, right: Array) -> Array:
         return np.asarray(joined.reshape(len(joined), *left.shape[1:3], right.shape[-1]))
     if left.ndim == right.ndim == 4 and left.shape[1] == right.shape[-1] == 1:
         return np.asarray((right[..., 0] @ left[:, 0].mT)[..., None])
+    if right.shape[-1] == 1 and left.shape[-1] <= _SHORT_ROW:
+        return np.asarray(np.einsum("...ij,...j->...i", left, right[..., 0])[..., None])
     return np.asarray(left @ right)
 
 
@@ -44,6 +48,9 @@ def to_blocks(matrix: Array, p: int) -> Array:
 def weigh(table: Array, precisions: Array) -> Array:
     """Sum cross-products (patterns, ..., a, b), Kronecker times the patterns' precisions."""
     (n, n_patterns, p, _), (*levels, a, b) = precisions.shape, table.shape[1:]
+    if n_patterns == 1 and p > 1 and b > _SHORT_ROW:  # The same, in long rows.
+        rows = table.reshape(-1, 1, b).repeat(p, axis=-1) * np.tile(precisions, b)
+        return np.asarray(rows.reshape(n, *levels, a * p, b * p))
     flat = product(table.reshape(n_patterns, -1).T, precisions.reshape(n, n_patterns, p * p))
     return flat.reshape(n, *levels, a, b, p, p).swapaxes(-3, -2).reshape(n, *levels, a * p, b * p)
 
@@ -186,12 +193,12 @@ class Part:
             self.links = np.array([each[self.nonzeros] for each in joined])
 
     @cached_property
-    def kinds(self) -> tuple[Array, Any]:
+    def kinds(self) -> tuple[Array, Array | None]:
         """The distinct `sizes` of the finest levels, which share their blocks, and each one's."""
         if self.p == 1 or self.sizes[:, 0].size > 1:
-            return self.sizes, slice(None)
+            return self.sizes, None
         distinct, kinds = np.unique(self.sizes.ravel(), return_inverse=True)
-        return distinct[None, :, None, None], kinds.astype(np.int32)
+        return distinct[None, :, None, None], kinds
 
     @cached_property
     def nonzeros(self) -> tuple[Array, Array]:

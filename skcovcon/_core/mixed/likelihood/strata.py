@@ -5,6 +5,7 @@ The derivation is under "Strata" in docs/models/components.md.
 
 from collections.abc import Iterator
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -67,13 +68,16 @@ class Strata:
     @classmethod
     def one_way(cls, cells: Cells, n_fixed: int) -> Self:
         """Make a stratum of the contrasts within cells, and one of the means of each size."""
-        sizes, frequencies = np.unique(cells.counts, return_counts=True)
-        order = np.argsort(cells.counts, kind="stable")
-        members = zip(sizes, np.split(order, np.cumsum(frequencies)[:-1]), strict=True)
-        roots = [cells.within, *(np.sqrt(size) * root_of(cells.means, at) for size, at in members)]
-        loadings = np.column_stack([np.append(0.0, sizes), np.ones(len(sizes) + 1)])
-        dof = np.append(cells.counts.sum() - len(cells.counts), frequencies)
-        return cls(loadings[dof > 0], dof[dof > 0], np.array(roots)[dof > 0], n_fixed)
+        order = cells.counts.argsort(kind="stable")
+        edges = np.diff(cells.counts[order]).nonzero()[0] + 1
+        strata = [(0.0, cells.counts.sum() - len(order), cells.within)]
+        for start, stop in pairwise([0, *edges.tolist(), len(order)]):
+            size = cells.counts[order[start]]
+            root = np.sqrt(size) * root_of(cells.means, order[start:stop])
+            strata.append((size, stop - start, root))
+        sizes, dof, roots = zip(*(each for each in strata if each[1] > 0), strict=True)
+        loadings = np.array([(size, 1.0) for size in sizes])
+        return cls(loadings, np.array(dof, dtype=float), np.array(roots), n_fixed)
 
     @classmethod
     def spectral(cls, cells: Cells, relationship: Array, n_fixed: int) -> tuple[Self, Array]:

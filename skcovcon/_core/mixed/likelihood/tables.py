@@ -1,5 +1,6 @@
 """Independent mean squares: their own regressions, their random draws and their information."""
 
+from functools import cache
 from itertools import combinations_with_replacement
 from typing import NamedTuple
 
@@ -65,6 +66,14 @@ def redraw(
     return roots
 
 
+@cache
+def _places(p: int) -> tuple[Array, ...]:
+    """Locate (i, k), (j, m), (i, m) and (j, k) in a flat matrix, for entries (i, j) and (k, m)."""
+    k, m = np.tril_indices(p)
+    i, j = p * k[:, None], p * m[:, None]
+    return i + k, j + m, i + m, j + k
+
+
 def table_information(
     entries: Entries, loadings: Array, dof: Array, precision: Array, basis: Array
 ) -> Array:
@@ -83,13 +92,14 @@ def table_information(
     whitened = lower_factors(precision)[0].mT[..., None, :, :] @ basis[..., None, :, :, :]
     whitened *= np.sqrt(gains)[..., None, None]
     stack = whitened.shape[:-4]
-    i, j = rows[:, None], columns[:, None]
     if p <= _FEW_RESPONSES:
-        changes = whitened[..., i, rows] * whitened[..., j, columns]
-        changes += whitened[..., i, columns] * whitened[..., j, rows]
+        flat = whitened.reshape(*whitened.shape[:-2], p * p)
+        first, second, third, fourth = (flat.take(each, axis=-1) for each in _places(p))
+        changes = first * second + third * fourth
         changes *= np.sqrt(entries.multiplicity[: len(rows), None] / 2)
         changes = changes.swapaxes(-3, -2).reshape(*stack, -1, entries.size)
         return np.asarray(changes.mT @ changes * weights)
+    i, j = rows[:, None], columns[:, None]
     information = np.zeros((*stack, n_terms, len(rows), n_terms, len(rows)))
     for first, second in combinations_with_replacement(range(n_terms), 2):
         cross = whitened[..., first, :, :].mT @ whitened[..., second, :, :]

@@ -7,7 +7,7 @@ from typing import Self
 
 import numpy as np
 
-from ...linalg import RANK_TOLERANCE, Array, triangular_root
+from ...linalg import RANK_TOLERANCE, Array, inner, triangular_root
 from ...outcome import MAX_ORDER, check_size
 from ...reduction import Cells, reduce_cells
 from .data import Evaluation, MixedData, expected_squares, side_by_side, split_columns, split_roots
@@ -29,6 +29,8 @@ _SWEEP_GAIN, _MAX_SWEEPS = 0.1, 20
 # The average information costs an evaluation for about every ten entries, and errs more with
 # more responses. The table's is free, and good while the levels' sizes vary less than this.
 _MANY_ENTRIES, _NEARLY_EVEN = 40, 0.5
+# A relative misfit of a mean square is cut to this, so that the information stays definite.
+_LARGEST_MISFIT = 0.7
 
 
 def arrange(cells: Cells | Records, n_fixed: int) -> MixedData:
@@ -326,14 +328,35 @@ class Unbalanced:
             return False
         return self.entries.size > _MANY_ENTRIES or self.layout.unevenness.max() < _NEARLY_EVEN
 
+    @cached_property
+    def _to_strata(self) -> Array:
+        """Turns a gradient in the components into one in the mean squares, for each dof."""
+        return np.asarray(np.linalg.pinv(self.loadings).T / self.dof[:, None])
+
+    def _table_information(self, components: Array, gradient: Array, basis: Array) -> Array:
+        """Return about the observed information of a balanced table with this gradient.
+
+        On the boundary the gradient does not vanish, and the expected information is far off.
+        """
+        squares = expected_squares(self.loadings, components)
+        precision = invert(squares)[0]
+        # Only where a component is small beside its mean square will the gradient last.
+        shares = self.loadings.diagonal()[:, None, None] * precision @ components
+        lasting = gradient - shares @ gradient
+        misfit = expected_squares(self._to_strata, lasting - lasting @ shares.mT)
+        relative = misfit @ squares
+        size = np.sqrt(np.maximum(inner(relative, relative.mT), _LARGEST_MISFIT**2))
+        precision -= misfit * (_LARGEST_MISFIT / size)[..., None, None]
+        return table_information(self.entries, self.loadings, self.dof, precision, basis)
+
     def evaluate(
         self, components: Array, restricted: bool, basis: Array | None = None
     ) -> Evaluation:
         """Return the deviance and its derivatives, with the average or the table's information."""
         if basis is not None and self._table_serves:
-            precision = invert(expected_squares(self.loadings, components))[0]
-            information = table_information(self.entries, self.loadings, self.dof, precision, basis)
-            return self.evaluate(components, restricted)._replace(information=information)
+            at = self.evaluate(components, restricted)
+            information = self._table_information(components, at.traces - at.squares, basis)
+            return at._replace(information=information)
         stack = components.shape[:-3] or self.stack
         n, shape = math.prod(stack), self.entries.shape
         if stack == (1,) == components.shape[:-3]:
