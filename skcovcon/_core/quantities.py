@@ -16,6 +16,7 @@ class Quantities(NamedTuple):
 
     A variance or a covariance has only a `numerator`. A correlation, a share or a scale is a
     ratio of two such things. Anything else, such as a loading, is not `quadratic`.
+    They are used only through `expansion`, so beyond the first point first order is enough.
     """
 
     names: Sequence[str]

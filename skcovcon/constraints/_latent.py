@@ -7,7 +7,7 @@ import numpy as np
 
 from .._core.constrained.model import Restriction
 from .._core.constrained.nonlinear.axes import CommonAxes
-from .._core.constrained.nonlinear.factors import Factors, fit_clear_factors, solve
+from .._core.constrained.nonlinear.factors import Factors, fit_clear_factors, solve_nearby
 from .._core.constrained.starts import regular_moments
 from .._core.constrained.structures import FIXED
 from .._core.linalg import Array, diagonal
@@ -62,13 +62,13 @@ class Factor(NamedConstraint):
         structure = Factors(regular_moments(context.sample)[1], n_factors)
 
         def loadings(covariances: Array) -> Array:
-            table = solve(covariances, n_factors, extended=True).loadings.mT
+            table = solve_nearby(covariances, n_factors)[0].mT
             return table.reshape(*table.shape[:-2], -1)
 
         named = (
             Quantities(
                 [f"uniqueness[{label}]" for label in context.labels],
-                lambda each: solve(each, n_factors, extended=True).uniquenesses,
+                lambda each: solve_nearby(each, n_factors)[1],
                 lower=0.0,
             ),
             Quantities(

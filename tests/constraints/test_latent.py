@@ -17,6 +17,7 @@ from skcovcon import (
     flury_hierarchy,
 )
 from skcovcon._base import fit_of
+from skcovcon._core.constrained.nonlinear.factors import solve
 from skcovcon.constraints import CommonPrincipalComponents, Factor
 
 
@@ -48,6 +49,17 @@ def test_loadings_are_recovered_in_canonical_form():
     found = table.filter(like="loading", axis=0)["estimate"].to_numpy().reshape(2, 6).T
     assert_allclose(found * np.sign(found[0]), loadings * np.sign(loadings[0]), atol=1e-8)
     assert ((table["lower"] < table["estimate"]) & (table["estimate"] < table["upper"])).all()
+
+
+def test_the_errors_of_loadings_are_those_of_refits(rng):
+    model = ConstrainedCovariance(Factor(2)).fit(factor_rows(rng, 200, 6, 2) * np.arange(1, 7))
+
+    def refitted(mean, covariance):
+        loadings, uniquenesses = solve(covariance, 2)[:2]
+        return np.append(uniquenesses, loadings.T)
+
+    table, expected = model.summary().parameters, model.delta_method(refitted)
+    assert_allclose(table["standard_error"], expected.standard_error, rtol=1e-4)
 
 
 def test_a_zero_uniqueness_is_a_boundary():
@@ -176,10 +188,10 @@ def test_the_hierarchy_adds_up_to_boxs_statistic():
 
 
 def test_a_large_model_still_lists_its_loadings(rng):
-    model = ConstrainedCovariance(Factor(7)).fit(factor_rows(rng, 300, 40, 7))
+    model = ConstrainedCovariance(Factor(2)).fit(factor_rows(rng, 300, 140, 2))
     summary = model.summary()
     estimates = summary.parameters["estimate"].to_numpy()
-    loadings = estimates[40:].reshape(7, 40)
-    assert_allclose(loadings.T @ loadings + np.diag(estimates[:40]), model.covariance_, atol=1e-7)
+    loadings = estimates[140:].reshape(2, 140)
+    assert_allclose(loadings.T @ loadings + np.diag(estimates[:140]), model.covariance_, atol=1e-7)
     assert summary.parameters["standard_error"].isna().all()
     assert "too many for errors" in str(summary)

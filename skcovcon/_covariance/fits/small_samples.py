@@ -17,6 +17,8 @@ from ..._inference.means.small_sample import CoefficientCovariance
 
 # More parameters than this get no intervals. If a constraint names some, only those count.
 _MOST_LISTED = 300
+# More named ones do get them if parameters x groups x variables cubed is below this: two seconds.
+_MOST_WORK = 700_000_000
 # Their directions may hold this many numbers (400 MB), which takes some seconds to work through.
 _MOST_ENTRIES = 50_000_000
 # A fit with a maximum has rows to spare, even where the count of its rarest pair shows none.
@@ -54,9 +56,10 @@ def less_fitted_means(sample: Sample, means: Array, shares: Array) -> Sample:
 
 def covariance_directions(model: Model, data: Data, point: Array) -> Array:
     """Return independent changes of the point whose squares sum to the covariances' covariance."""
-    size = model.covariance.size
+    size, (k, p) = model.covariance.size, model.space
     named = sum(len(own.names) for each in model.restrictions for own in each.parameters)
-    check_size(named or size, _MOST_LISTED, "covariance parameters to list", "")
+    if not named or size * k * p**3 > _MOST_WORK:
+        check_size(named or size, _MOST_LISTED, "covariance parameters to list", "")
     check_size(size * len(point), _MOST_ENTRIES, "derivatives of covariances", "")
     if has_idle_means(model, data):
         model, data = centered(model, data)

@@ -39,6 +39,8 @@ _OTHERS_SHARE = 0.9
 _REPRODUCED = 1e-13
 # A factor keeps at least this share of its direction's variance, since at zero it has no slope.
 _WEAKEST = 1e-14
+# Factors whose strengths differ by less than this are equal, as two with no uniqueness are.
+_EQUALLY_STRONG = 1e-10
 # If the last factor is this many times stronger than the next, no other maximum is likely.
 _CLEAR_GAP = 3.0
 # Rival starts put each of this many variables on a factor of its own, and as many are generic.
@@ -53,11 +55,10 @@ class _Profile(Stacked):
 
     With `whitener` W, the eigenvalues of ``W @ diag(uniquenesses) @ W.T`` are the shares of
     variance that are unique. The factors absorb the smallest, and the others should be 1.
-    No uniqueness falls below `floor`.
     """
 
-    def __init__(self, whitener: Array, uniquenesses: Array, n_factors: int, floor: float) -> None:
-        self._whitener, self._n_factors, self._floor = whitener, n_factors, floor
+    def __init__(self, whitener: Array, uniquenesses: Array, n_factors: int) -> None:
+        self._whitener, self._n_factors = whitener, n_factors
         self.uniquenesses = uniquenesses
         self.shares, self.vectors = np.linalg.eigh((whitener * uniquenesses[:, None]) @ whitener.mT)
         absorbed = (np.arange(whitener.shape[-1]) < n_factors) & (self.shares < 1)
@@ -65,7 +66,7 @@ class _Profile(Stacked):
         self.divergence = (1 / left - 1 + np.log(left)).sum(axis=1)
         scaled = whitener.mT @ self.vectors * np.where(absorbed, 0.0, left**-0.5)[:, None]
         gradient = np.vecdot(scaled**2, (1 - 1 / left)[:, None])
-        free = (uniquenesses > floor) | (gradient < 0)
+        free = (uniquenesses > 0) | (gradient < 0)
         information = (scaled @ scaled.mT) ** 2 * outer(free)
         information += diagonal_matrix(np.where(free, _RIDGE * diagonal(information) + _WEAKEST, 1))
         self.step = -np.linalg.solve(information, np.where(free, gradient, 0.0)[..., None])[..., 0]
@@ -83,8 +84,8 @@ class _Profile(Stacked):
             if not (going := profile.gap * lengths > _SETTLED).any():
                 break
             old = profile if going.all() else profile.take(going)
-            moved = np.clip(old.uniquenesses + lengths[going, None] * old.step, self._floor, 1.0)
-            new = _Profile(old._whitener, moved, self._n_factors, self._floor)
+            moved = np.clip(old.uniquenesses + lengths[going, None] * old.step, 0.0, 1.0)
+            new = _Profile(old._whitener, moved, self._n_factors)
             # Where rounding hides the gain, a shorter next step shows it.
             slack = _ROUNDING * self.shares.shape[1] * (1 + old.divergence)
             gain = old.divergence - new.divergence
@@ -113,7 +114,7 @@ def _best_of_rivals(profile: _Profile, cholesky: Cholesky, n_factors: int) -> _P
     inflation, count = diagonal(cholesky.precision)[missed], np.count_nonzero(missed)
     starts = _rival_shares(inflation) / inflation
     whitener = np.tile(cholesky.whitener[missed], (len(starts), 1, 1))
-    others = _Profile(whitener, np.concatenate(starts), n_factors, 0.0).descended()
+    others = _Profile(whitener, np.concatenate(starts), n_factors).descended()
     others = profile.take(missed).join([others])
     best = others.divergence.reshape(-1, count).argmin(axis=0)
     return profile.updated(missed, others.take(best * count + np.arange(count)))
@@ -145,13 +146,10 @@ class Solution(NamedTuple):
     clear: Array  # Whether the factors stand out and no uniqueness is zero.
 
 
-def solve(
-    covariances: Array, n_factors: int, starts: Array | None = None, extended: bool = False
-) -> Solution:
+def solve(covariances: Array, n_factors: int, starts: Array | None = None) -> Solution:
     """Fit (..., p, p) matrices by maximum likelihood, from one start; NaN if one is singular.
 
-    `starts` are the uniquenesses' shares of their upper limits. The `extended` solution goes
-    smoothly a little below zero, so that it can be differentiated there.
+    `starts` are the uniquenesses' shares of their upper limits.
     """
     shape, p = covariances.shape[:-1], covariances.shape[-1]
     deviations = standard_deviations(covariances).reshape(-1, p)
@@ -162,13 +160,9 @@ def solve(
     with np.errstate(all="ignore"):
         if p >= _MANY_VARIABLES and starts is None and not singular.any():
             uniquenesses = _iterated_axes(cholesky.matrices, uniquenesses, n_factors)
-        profile = _Profile(cholesky.whitener, uniquenesses, n_factors, 0.0).descended()
+        profile = _Profile(cholesky.whitener, uniquenesses, n_factors).descended()
         if starts is None and p < _MANY_VARIABLES:
             profile = _best_of_rivals(profile, cholesky, n_factors)
-        if extended:
-            profile = _Profile(
-                cholesky.whitener, profile.uniquenesses, n_factors, -_TINY
-            ).descended()
     strengths = np.sqrt(np.maximum(1 - profile.shares[:, None, :n_factors], _WEAKEST))
     loadings = cholesky.lower @ profile.vectors[..., :n_factors] * strengths
     loadings *= np.where(loadings.sum(axis=1, keepdims=True) < 0, -1.0, 1.0)
@@ -182,6 +176,31 @@ def solve(
         profile.gap,
         profile.is_clear() & ~singular,
     )
+
+
+def solve_nearby(covariances: Array, n_factors: int) -> tuple[Array, Array]:
+    """Return the loadings and uniquenesses of the first of (b, k, p, p) members of the model.
+
+    Those of the others follow to first order, which is all that a standard error needs.
+    """
+    deviations = standard_deviations(covariances[0])
+    first = covariances[0] / outer(deviations)
+    changes = covariances / outer(deviations) - first
+    loadings, uniquenesses = solve(first, n_factors)[:2]
+    precision = Cholesky(first).precision
+    strengths = diagonal(loadings.mT @ precision @ loadings)[:, None]
+    scores = precision @ loadings / strengths
+    # This matrix annuls the loadings, so it leaves only the change of the uniquenesses.
+    unique = precision - scores * strengths @ scores.mT
+    moved = times(np.linalg.pinv(unique**2, hermitian=True), np.vecdot(unique @ changes, unique))
+    common = changes @ scores - moved[..., None] * scores
+    inner = scores.mT @ common
+    # The factors turn so as to stay uncorrelated given the variables. Equal ones need not.
+    apart = strengths.mT - strengths
+    turn = strengths * (strengths.mT * (scores.mT @ changes @ scores) - inner)
+    turn = np.divide(turn, apart, out=inner / 2, where=np.abs(apart) > _EQUALLY_STRONG)
+    loadings = loadings + common - loadings @ turn.mT
+    return loadings * deviations[..., None], (uniquenesses + moved) * deviations**2
 
 
 def fit_clear_factors(
