@@ -12,6 +12,8 @@ from .estimates import LEVELS
 # About a page of text.
 _MOST_ROWS = 80
 _FORMATS = {"df": ".1f", "statistic": ".2f", "pvalue": ".3g"}
+# Significant digits: as a rule, at most, and those that reach into the standard error.
+_DIGITS, _MOST_DIGITS, _DIGITS_OF_ERROR = 5, 12, 3
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -126,8 +128,16 @@ class Summary:
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
-    def written(column: pd.Series) -> pd.Series:
-        form = _FORMATS.get(column.name, ".5g")
-        return column.map(lambda value: "-" if np.isnan(value) else format(value, form))
+    # An estimate that dwarfs its error gets more digits, so that the ends still differ from it.
+    with np.errstate(all="ignore"):
+        known = np.log10(np.abs(table["estimate"] / table["standard_error"]).to_numpy())
+    digits = np.clip(np.nan_to_num(known, posinf=0) + _DIGITS_OF_ERROR, _DIGITS, _MOST_DIGITS)
+
+    def written(column: pd.Series) -> list[str]:
+        forms = [_FORMATS.get(column.name, f".{int(each)}g") for each in digits]
+        return [
+            "-" if np.isnan(value) else format(value, form)
+            for value, form in zip(column, forms, strict=True)
+        ]
 
     return table.apply(written).rename_axis([None] * table.index.nlevels)

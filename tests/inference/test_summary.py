@@ -5,7 +5,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from skcovcon import ConstrainedCovariance, ExchangeableGLM, datasets
+from skcovcon import ConstrainedCovariance, ExchangeableGLM, Moments, datasets
 from tests.fitted import fit_all
 
 
@@ -75,3 +75,10 @@ def test_long_and_degenerate_summaries_say_what_they_leave_out():
     assert "15 more estimates are in parameters" in str(fewer)
     with pytest.warns(UserWarning, match="singular"):
         assert "no standard errors" in str(ConstrainedCovariance().fit(X).summary())
+
+
+def test_a_precise_estimate_is_printed_apart_from_its_ends():
+    moments = Moments([[1.0]], 100, mean=[1e6])
+    text = str(ConstrainedCovariance().fit_moments(moments).summary())
+    assert "999999.8" in text  # The standard error is 0.1.
+    assert "1000000.198" in text
