@@ -52,6 +52,7 @@ class Profile:
         self.values, self._roots = self._estimates.copy(), np.zeros(len(self._errors))
         self._slopes = 1 / self._errors
         self.cut_short = np.zeros(len(self._errors), dtype=bool)
+        self._farthest_draws = np.full(len(self._errors), -np.inf)
 
     def _function(self, points: Array) -> Array:
         outputs = self._outputs(points)
@@ -96,7 +97,9 @@ class Profile:
             ends[active], ends[endless] = inside[active], np.inf
             # An edge is usually a round number, such as 1, which rounding should not overstep.
             ends[at_edge] = [float(f"{each:.12g}") for each in self.values[at_edge]]
-            self.cut_short |= at_jump & blocked
+            # What a draw's estimate has passed is no edge, but a kink that stops the refits.
+            passed = self._farthest_draws > self.values + _SAME_EDGE * self._errors
+            self.cut_short |= (at_jump & blocked) | (at_edge & passed)
             active &= ~(at_edge | at_jump | endless)
         self.cut_short |= active
         return np.asarray(ends.reshape(2, -1) * [[-1.0], [1.0]] + 0.0)
@@ -136,8 +139,9 @@ class Profile:
         fit, starts, tested = self._fit, self.points[which], self.values[which]
         draws: Any = fit.draw(generator, starts)
         free = fit.refit(draws, starts)
-        shortfall = tested - self._evaluate(free.points, which)
-        roots = np.where(np.isnan(free.deviances), np.nan, 0.0)
+        estimates, failed = self._evaluate(free.points, which), np.isnan(free.deviances)
+        np.fmax.at(self._farthest_draws, which[~failed], estimates[~failed])
+        shortfall, roots = tested - estimates, np.where(failed, np.nan, 0.0)
         near = np.flatnonzero(shortfall > _SAME_EDGE * self._errors[which])
         if len(near):
             # The root is steeper at an edge than anywhere else, so the secant sets the scale.
@@ -192,8 +196,8 @@ def profile_interval(
     if profile.cut_short.any():
         warn(
             "The interval may be too short: an end is only the farthest value that a refit "
-            "reached. That happens where fun is undefined nearby, as a correlation is if the "
-            "data allow a variance to be zero."
+            "reached. That happens where fun is not smooth: for a correlation if the data allow a "
+            "variance to be zero, and for an eigenvalue if they allow it to equal the next."
         )
     return ends
 

@@ -110,6 +110,14 @@ def test_an_end_that_no_refit_reaches_is_reported(monkeypatch):
     assert result.upper == pytest.approx(1.5, abs=0.01)
 
 
+def test_a_kink_is_not_taken_for_an_edge():
+    model = ConstrainedCovariance().fit_moments(Moments(np.diag([1, 0.97, *[0.5] * 3]), 200))
+    with pytest.warns(UserWarning, match="may be too short"):
+        model.confidence_interval(
+            lambda m, s: np.linalg.eigvalsh(s)[-1] / np.trace(s), n_resamples=100
+        )
+
+
 def test_functions_of_coefficients():
     X, y = datasets.make_exchangeable(12, cluster_size=3, coef=[[2.0, 1.0], [1.0, 0.0]])
     model = ExchangeableGLM("cluster", method="reml").fit(X, y)
