@@ -81,7 +81,8 @@ def constraint_hypothesis(
         if special:
             return stacked_bootstrap(federer, sample, fit.covariances)
         return simulator(
-            lambda generator, count: fit.draw(generator, np.tile(fit.point, (count, 1))), statistics
+            lambda generator, count: fit.draw(generator, np.tile(fit.point, (count, 1))),
+            data.simulated,
         )
 
     def robust() -> Simulator:

@@ -70,6 +70,11 @@ class GroupData:
         """What the solver maximises."""
         return self.sample
 
+    @property
+    def simulated(self) -> Data:
+        """Data with the design of the draws."""
+        return self.sample
+
     def context(self) -> Context:
         """Return what constraints are applied to."""
         return Context(self.sample, self.names, grouped=self.classes is not None)

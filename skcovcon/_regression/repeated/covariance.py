@@ -12,6 +12,8 @@ from ..._core.gaussian import Data, Sample
 from ..._core.linalg import Array, Cholesky, diagonal
 from ..._core.repeated.existence import Shortage, is_hopeless, shortages, unvarying
 from ..._core.repeated.likelihood import RegressionSample
+from ..._core.repeated.stand_in import complete_stand_in
+from ..._core.sampling import draw_sample
 from ..._covariance.fits.data import GroupData
 from ..._input.alerts import listing, quote
 from ..._input.diagnosis import ROUNDING, singularity
@@ -48,10 +50,17 @@ class ErrorData(GroupData):
         """Return what constraints are applied to. An `Equation` holds in each level of ``by``."""
         return Context(self.sample, self.names, self.classes is not None, one_group_at_a_time=True)
 
+    @cached_property
+    def simulated(self) -> Data:
+        """The design of the draws: that of the `statistics`, unless a simpler one will do."""
+        if isinstance(self.statistics, Sample):
+            return self.statistics
+        return complete_stand_in(self._regression) or self._regression
+
     def draw(self, generator: np.random.Generator, means: Array, covariances: Array) -> Data:
         """Return a stack of data like these."""
-        if isinstance(self.statistics, Sample):
-            return super().draw(generator, means, covariances)
+        if isinstance(self.simulated, Sample):
+            return draw_sample(generator, self.simulated, means, covariances)
         return self._regression.draw(generator, covariances)
 
     def _named(self, marks: Array) -> str:

@@ -18,6 +18,7 @@ from ..._core.outcome import Refits, Stopping
 from ..._core.penalty import Penalty
 from ..._core.quantities import Quantities
 from ..._core.repeated.likelihood import ProfiledLikelihood, RegressionSample
+from ..._core.repeated.stand_in import n_predictors
 from ..._core.repeated.subjects import SubjectResampler, Subjects
 from ..._covariance.fits.constrained import CovarianceFit
 from ..._covariance.fits.constraint_tests import constraint_hypothesis, fit_free
@@ -230,7 +231,13 @@ class RepeatedFit:
             )
 
         larger = None if against is None else against.errors
-        return constraint_hypothesis(errors, larger, statistic, resampler)
+        hypothesis = constraint_hypothesis(errors, larger, statistic, resampler)
+        assert hypothesis.size is not None
+        (rows, dimension), k = hypothesis.size, int(n_predictors(regression.sample).max())
+        # Each predictor beyond the mean costs REML a row, and biases ML as a variable does.
+        extra = max(k - 1, 0)
+        size = (rows - extra, dimension) if self._sample.restricted else (rows, dimension + extra)
+        return hypothesis._replace(size=size)
 
     def _within(self, against: "RepeatedFit") -> "RepeatedFit":
         """Return this fit on the groups of a larger one, whose mean model must be the same."""

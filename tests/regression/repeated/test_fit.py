@@ -1,6 +1,7 @@
 """RepeatedMeasuresGLM against a dense likelihood, and against the estimators that it contains."""
 
 import pickle
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -363,3 +364,31 @@ def test_a_grid_search_by_subject():
     grid = {"formula": ["1", "base + arm * week"], "constraints": ["ar1", None]}
     search = GridSearchCV(trial(), grid, cv=GroupKFold(3), error_score="raise")
     assert search.fit(X, y, groups=X["id"]).best_params_["formula"] != "1"
+
+
+@pytest.mark.parametrize(("method", "by"), [("reml", None), ("ml", "arm")])
+def test_a_large_trial_borrows_the_draws_of_a_complete_one(method, by, rng):
+    X, y = datasets.make_trial(700, n_visits=7, dropout=0.0)
+    kept = rng.random(len(X)) > 0.15
+    X, y = X[kept], y[kept]
+    fit = fit_of(trial("ar1", method=method, by=by).fit(X, y))
+    seen = pd.crosstab([X["arm"], X["id"]], X["week"]).astype(bool)
+    triples = [seen[list(each)].all(axis=1) for each in combinations(seen, 3)]
+    rarest = np.min([each.groupby("arm").sum() if by else [each.sum()] for each in triples], axis=0)
+    stack = fit.draw(rng, np.tile(fit.point, (2000, 1)))
+    dof = rarest - (2 if by else 3)  # The intercept, the baseline, and the arm if it varies.
+    assert_allclose(stack.counts, dof if method == "reml" else rarest)
+    means = stack.spread(np.zeros(fit.covariances.shape[:2])).mean(axis=0)
+    assert_allclose(means / dof[:, None, None], fit.covariances, atol=0.01)
+
+    few = X["id"] < 70
+    small = fit_of(trial("ar1", method=method, by=by).fit(X[few], y[few]))
+    assert not small.draw(rng, small.point[None]).moments.complete
+
+
+def test_many_predictors_rule_out_chi_square(rng):
+    X, y = datasets.make_trial(120, n_visits=2, dropout=0.1)
+    X = X.assign(site=pd.Categorical(X["id"] % 30))
+    few, many = (trial("diagonal", each, method="ml").fit(X, y) for each in ("C(week)", "site"))
+    assert few.test().calibration == "chi2"
+    assert many.test(n_resamples=9).calibration == "bootstrap"
