@@ -16,9 +16,17 @@ from .numbers import is_blank
 from .table import Column, plain_column
 
 # A minus sign may be a hyphen ("visit-2"), and a point a separator ("1.10"), so a label's
-# numbers have several readings.
-_NUMBERS = [re.compile(each) for each in (r"(\d+(?:\.\d+)?)", r"(-?\d+(?:\.\d+)?)", r"(\d+)")]
-_VARIATION_SELECTORS = re.compile("[\\ufe00-\\ufe0f]")
+# numbers have several readings. In the usual one, only a sign that starts a word is a minus.
+_NUMBERS = [
+    re.compile(each)
+    for each in (r"((?:(?<![^\s(=])-)?\d+(?:\.\d+)?)", r"(-?\d+(?:\.\d+)?)", r"(\d+)")
+]
+# Decimal commas, fractions, and dates that do not start with their year.
+_UNSORTABLE_NUMBERS = re.compile(r"\d,\d|(?<![\d/.-])\d\d?(/\d|[.-]\d\d?[.-]\d\d)")
+# What has no glyph although Python calls it printable: joiners, fillers, variation selectors.
+_INVISIBLE = re.compile(
+    r"[\u034f\u115f\u1160\u17b4\u17b5\u180b-\u180f\u2800\ufe00-\ufe0f\U000e0100-\U000e01ef]"
+)
 
 
 class Labels(NamedTuple):
@@ -117,7 +125,7 @@ def read_order(order: Any, labels: Array) -> Array:
 def appearance(label: str) -> str:
     """Return a label without what a reader overlooks: case, spacing, width, invisible marks."""
     if not (label.isascii() and label.isprintable()):
-        label = _VARIATION_SELECTORS.sub("", unicodedata.normalize("NFKC", label))
+        label = _INVISIBLE.sub("", unicodedata.normalize("NFKC", label))
         label = "".join(each for each in label if each.isprintable() or each.isspace())
     return " ".join(label.split()).casefold()
 
@@ -160,7 +168,15 @@ def natural_order(labels: Sequence[Any] | Array) -> Array:
 
 def is_numbered_series(labels: Sequence[Any] | Array) -> bool:
     """Say whether labels differ only in their numbers, so that those tell their order."""
+    if any(_UNSORTABLE_NUMBERS.search(str(label)) for label in labels):
+        return False
     return len({tuple(_split(label, _NUMBERS[0])[::2]) for label in labels}) == 1
+
+
+def is_sorted_text(labels: Sequence[Any] | Array) -> bool:
+    """Say whether labels are text in the order that sorting gives, which nobody need have meant."""
+    is_text = all(isinstance(label, str) for label in labels)
+    return is_text and all(first < second for first, second in pairwise(labels))
 
 
 def _inversion(labels: Sequence[Any] | Array, number: re.Pattern[str]) -> tuple[Any, Any] | None:
@@ -173,12 +189,17 @@ def _inversion(labels: Sequence[Any] | Array, number: re.Pattern[str]) -> tuple[
     return next(((first[1], second[1]) for first, second in pairs if first[0] > second[0]), None)
 
 
-def warn_if_misordered(labels: Sequence[Any] | Array, consequence: str) -> None:
-    """Warn of numbered labels that are out of natural order, however they are read."""
+def misordering(labels: Sequence[Any] | Array) -> str:
+    """Say which numbered labels are out of natural order, however they are read; "" if none."""
     usual, *others = _NUMBERS
     pair = _inversion(labels, usual)
-    if pair and all(_inversion(labels, number) for number in others):
-        warn(
-            f"The numbered labels are not in natural order: {quote(pair[0])} comes before "
-            f"{quote(pair[1])}. {consequence}"
-        )
+    if not (pair and all(_inversion(labels, number) for number in others)):
+        return ""
+    first, second = map(quote, pair)
+    return f"The numbered labels are not in natural order: {first} comes before {second}."
+
+
+def warn_if_misordered(labels: Sequence[Any] | Array, consequence: str) -> None:
+    """Warn of any `misordering`."""
+    if fault := misordering(labels):
+        warn(f"{fault} {consequence}")

@@ -25,7 +25,8 @@ def find_column(key: Any, positions: Mapping[Any, int], size: int) -> int | None
     if labelled not in (None, key):
         warn(
             f"{key} is taken as a position, although it also labels the column at position "
-            f"{labelled}. To use labels, make them text: rename(columns=str)."
+            f"{labelled}. To use labels, make them text: rename(columns=str), or astype(str) "
+            "for a column of times."
         )
     return int(key)
 

@@ -78,6 +78,8 @@ def as_table(data: Any, name: str = "X", allow_empty: bool = True) -> Table:
             f"This method does not take a Dask collection as {name}. Apply it to each "
             "partition with map_partitions and a meta=, or call compute() first."
         )
+    if isinstance(data, Mapping) and not sparse.issparse(data):
+        raise ValueError(f"{name} must be an array or a frame. Wrap a dict in pandas.DataFrame.")
     data = to_pandas(data)
     if isinstance(data, pd.Series):
         data = data.to_frame()

@@ -88,7 +88,10 @@ def infeasible(constraints: Sequence[Constraint], error: InfeasibleError) -> Val
 
 def _restrict(constraint: Constraint, context: Context) -> Restriction:
     if constraint.across_groups and not context.grouped:
-        raise ValueError(f"{constraint} compares groups, so it needs MultiGroupCovariance.")
+        raise ValueError(
+            f"{constraint} compares groups, so it needs MultiGroupCovariance, or by= in "
+            "RepeatedMeasuresGLM."
+        )
     if not isinstance(constraint, NamedConstraint):
         return constraint._restrict(context)
     try:

@@ -165,7 +165,17 @@ def test_groups_ordered_as_text_warn():
 
 @pytest.mark.parametrize(
     "odd",
-    ["a\xa0b", "a b\u200b", "\uff41 b", "\ufeffa b", "a  b", "a\xad b", "a b\ufe0f", "a\tb"],
+    [
+        "a\xa0b",
+        "a b\u200b",
+        "\uff41 b",
+        "\ufeffa b",
+        "a  b",
+        "a\xad b",
+        "a b\ufe0f",
+        "a\tb",
+        "a b\u3164",
+    ],
     ids=ascii,
 )
 def test_lookalike_labels_warn(odd):

@@ -10,7 +10,7 @@ from scipy import special
 
 from ..._core.linalg import Array
 from ..._input.alerts import listing, quote, warn
-from ..._input.labels import positions
+from ..._input.labels import is_sorted_text, natural_order, positions
 from ..._input.parameters import check_confidence, check_option
 from .model import MeanFit, MeanModel
 from .type3 import type3_hypotheses
@@ -68,6 +68,8 @@ def marginal_means(
         references = _references(model, index, versus)
         kept = references != np.arange(len(rows))
         index, rows = index[kept], (rows - rows[references])[kept]
+    order = _reading_order(index)
+    index, rows = index[order], rows[order]
     if not estimable_only and (unknown := _inestimable(model, rows, index)):
         noun = "marginal mean" if versus is None else "difference"
         raise ValueError(
@@ -77,6 +79,15 @@ def marginal_means(
     _warn_about(fit, df)
     table = _t_table(model, rows, index, df, level)
     return _by_response(model, table[model.estimable(rows).ravel()])
+
+
+def _reading_order(index: pd.Index) -> Array:
+    """Return the order of rows that puts "V2" before "V10", where levels are just sorted text."""
+    keys = []
+    for level in range(index.nlevels):
+        codes, labels = index.get_level_values(level).factorize()
+        keys.append(np.argsort(natural_order(labels))[codes] if is_sorted_text(labels) else codes)
+    return np.lexsort(keys[::-1])
 
 
 def anova(fit: MeanFit, df: str) -> pd.DataFrame:

@@ -83,6 +83,13 @@ class Roles(NamedTuple):
             return "The subject id in groups"
         return f"The {role} column {quote(self.label(role))}"
 
+    def check_present(self, X: Any) -> None:
+        """Refuse a frame whose columns are found by name, if one with a role is not among them."""
+        if self.layout.by_name and isinstance(X, pd.DataFrame):
+            for role in ("subject", "time", "by"):
+                if getattr(self, role) is not None and self.label(role) not in X.columns:
+                    raise ValueError(f"{self.name(role)} is needed here, but X lacks it.")
+
     def read(self, X: Table, responses: Array, groups: Any, predictors: list[Any]) -> LongRows:
         """Pick the columns out of a table."""
         subject = None

@@ -10,7 +10,14 @@ import pandas as pd
 from ..._core.linalg import Array
 from ..._core.outcome import MAX_ORDER, check_size
 from ..._core.repeated.reduction import Cell, merge_cells, reduce_visits
-from ..labels import is_numbered_series, natural_order, warn_of_lookalikes
+from ..alerts import listing
+from ..labels import (
+    is_numbered_series,
+    is_sorted_text,
+    misordering,
+    natural_order,
+    warn_of_lookalikes,
+)
 from ..numbers import spelled_numbers
 from ..parameters import check_columns
 from ..partitions import read_parts
@@ -24,6 +31,8 @@ from .long import Coded, LongRows, Roles
 
 # The limits on the times, and on the pairs of a time and a response.
 MAX_TIMES, MAX_VARIABLES = 500, 1000
+# The limit on the levels of `by`, whose matrices are fitted jointly.
+MAX_GROUPS = 200
 # The tails are judged from about this many rows.
 _EXCERPT_ROWS = 2000
 
@@ -50,7 +59,7 @@ class Reading(NamedTuple):
 
     coding: Coding
     times: Array
-    guessed_order: bool  # Whether the times are text that does not tell their order.
+    order_doubt: str  # Why the order of the times may not be the one that is meant, if it may not.
     classes: Array | None
     cells: list[Cell]
     excerpt: Excerpt
@@ -69,13 +78,15 @@ def read_long(X: Any, y: Any, groups: Any, roles: Roles, plan: Plan) -> Reading:
     parts = read_parts(partial(_long_rows, roles, plan.columns), X, y=y, groups=groups)
     several = len(parts.parts) > 1
     survey = parts.map(partial(_survey, roles, several)).merged(partial(_merge_surveys, roles))
-    times, guessed, classes = None, False, None
+    times, doubt, classes = None, "", None
     if "time" in survey.censuses:
-        times, guessed = _ordered_times(survey.censuses["time"], roles.name("time"))
+        times, doubt = _ordered_times(survey.censuses["time"], roles.name("time"))
         _check_times(len(times), q)
         warn_of_lookalikes(times, roles.name("time").replace("The", "the", 1))
     if "by" in survey.censuses:
         classes = survey.censuses["by"].levels(roles.name("by"), declared_order=False)
+        advice = "It should name a few groups of subjects, such as the arms."
+        check_size(len(classes), MAX_GROUPS, "levels of by", advice)
         warn_of_lookalikes(classes, roles.name("by").replace("The", "the", 1))
     coding = learn_coding(plan, parts.map(_seen).map(attrgetter("predictors")))
     check_size(coding.width * q, MAX_ORDER, "coefficients", "Use fewer predictors or responses.")
@@ -89,7 +100,7 @@ def read_long(X: Any, y: Any, groups: Any, roles: Roles, plan: Plan) -> Reading:
         warn_of_lookalikes(np.concatenate(reduced.text_ids), "the subject id")
     if times is None:
         times = np.arange(len(reduced.cells[0].observed))
-    return Reading(coding, times, guessed, classes, reduced.cells, reduced.excerpt)
+    return Reading(coding, times, doubt, classes, reduced.cells, reduced.excerpt)
 
 
 def _long_rows(
@@ -153,16 +164,24 @@ def _check_times(count: int, q: int) -> None:
     check_size(count * q, MAX_VARIABLES, "pairs of a time and a response", "Use fewer of either.")
 
 
-def _ordered_times(census: Census, name: str) -> tuple[Array, bool]:
-    """Return the times in order, and whether that order is a guess."""
+def _ordered_times(census: Census, name: str) -> tuple[Array, str]:
+    """Return the times in order, and any doubt about that order."""
     times = census.levels(name, declared_order=True)
+    is_declared = census.categories is not None and set(times) <= set(census.categories)
+    if is_declared and census.ordered and not is_sorted_text(times):
+        return times, ""
     if not isinstance(times[0], str):
-        return times, False
-    if census.categories is not None and set(times) <= set(census.categories):
-        return times, False
-    if (numbers := spelled_numbers(times.astype(object))) is not None:
-        return times[np.argsort(numbers, kind="stable")], False
-    return times[natural_order(times)], not is_numbered_series(times)
+        return times, misordering(times) if is_declared or isinstance(times[0], bytes) else ""
+    if is_declared:  # Unless told otherwise, pandas and Polars sort the categories as text.
+        is_clear = census.ordered or not is_sorted_text(times) or is_numbered_series(times)
+    elif (numbers := spelled_numbers(times.astype(object))) is not None:
+        return times[np.argsort(numbers, kind="stable")], ""
+    else:
+        times, is_clear = times[natural_order(times)], is_numbered_series(times)
+    if is_clear:
+        return times, misordering(times)
+    taken = listing("time", list(times), most=12)
+    return times, f"{name} is text with no clear order, and is taken as the {taken}."
 
 
 def _reduce(

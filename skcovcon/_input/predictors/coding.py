@@ -179,7 +179,10 @@ class Coding:
         column = variable.columns[0] if variable is not None and not variable.code else name
         if column not in self.factors:
             known = listing("factor", list(self.factors)) if self.factors else "no factors"
-            raise ValueError(f"{quote(name)} is not a factor of the model, which has {known}.")
+            hint = f" It is a covariate; C({name}) makes it a factor." if name in self.means else ""
+            raise ValueError(
+                f"{quote(name)} is not a factor of the model, which has {known}.{hint}"
+            )
         return column
 
     def marginal_rows(self, factors: Sequence[Any]) -> tuple[pd.Index, Array]:

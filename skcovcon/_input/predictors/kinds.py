@@ -41,6 +41,7 @@ class Census(NamedTuple):
     distinct: Array | None = None  # Of any other column, with their counts.
     counts: Array | None = None
     categories: Array | None = None  # Of a Categorical.
+    ordered: bool = False
 
     @classmethod
     def of(cls, column: Column, subject: str, as_labels: bool) -> Self:
@@ -54,8 +55,10 @@ class Census(NamedTuple):
             raise
         if (codes < 0).any():
             raise ValueError(f"{subject} contains missing values (NaN). {DROP_OR_IMPUTE}")
-        categories = np.asarray(column.categories) if isinstance(column, pd.Categorical) else None
-        return cls(len(column), 0.0, np.asarray(distinct), np.bincount(codes), categories)
+        census = cls(len(column), 0.0, np.asarray(distinct), np.bincount(codes))
+        if isinstance(column, pd.Categorical):
+            return census._replace(categories=np.asarray(column.categories), ordered=column.ordered)
+        return census
 
     @classmethod
     def merge(cls, parts: list[Self], subject: str) -> Self:
@@ -72,7 +75,8 @@ class Census(NamedTuple):
         )
         counts = np.bincount(codes, np.concatenate([each.counts for each in parts]))
         declared = [each.categories for each in parts if each.categories is not None]
-        return cls(n_rows, total, distinct, counts, max(declared, key=len, default=None))
+        categories = max(declared, key=len, default=None)
+        return cls(n_rows, total, distinct, counts, categories, all(each.ordered for each in parts))
 
     def levels(self, subject: str, *, declared_order: bool) -> Array:
         """Return the values in use: in the order of a Categorical, or else sorted."""
@@ -111,7 +115,8 @@ def is_factor(census: Census, subject: str, reading: Reading) -> bool:
     if len(values) >= _MANY_VALUES:
         numeric |= [bool(_WITH_UNIT.fullmatch(appearance(str(each)))) for each in values]
     if 2 * numeric.sum() > len(values) or 2 * counts[numeric].sum() > counts.sum():
-        _report_damage(strays, subject, reading)
+        # Numbers beside text, as a spreadsheet gives them, cannot be sorted into levels.
+        _report_damage(strays, subject, refuse=reading == "columns" or kind.startswith("mixed"))
     elif reading == "columns" and len(census.distinct) == census.n_rows > 2:
         raise ValueError(
             f"{subject} holds text, such as {quote(values[0])}, that differs in every row, so it "
@@ -124,9 +129,9 @@ def _looks_numeric(value: Any) -> bool:
     return is_number(value) or bool(_WRITTEN_NUMBER.fullmatch(appearance(str(value))))
 
 
-def _report_damage(strays: list[Any], subject: str, reading: Reading) -> None:
+def _report_damage(strays: list[Any], subject: str, *, refuse: bool) -> None:
     advice = f"{repair(strays[0])} If they are labels, convert it with astype('category')."
-    if reading == "columns":
+    if refuse:
         raise ValueError(
             f"{subject} holds the text {quote(strays[0])}, which is not a number, though the "
             f"column looks like numbers. {advice}"

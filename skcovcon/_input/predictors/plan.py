@@ -92,7 +92,9 @@ def _parse(formula: str, available: tuple[str, ...]) -> list[tuple[tuple[str, st
         parsed = formulaic.Formula(formula, _context=context)
     except (formulaic.errors.FormulaicError, SyntaxError) as error:
         reason = str(error).splitlines()[0]
-        raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
+        if "|" not in formula:
+            raise ValueError(f"The formula {formula!r} cannot be read: {reason}") from None
+        parsed = None  # A random term, as lme4 writes it.
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise ValueError(
             f"The formula {formula!r} must be only the right-hand side for the fixed effects, "

@@ -97,6 +97,8 @@ def failure(name: Any, series: Mapping[str, pd.Series], error: Exception) -> Val
     """Return the error for an expression that raised one."""
     text = [label for label, column in series.items() if column.dtype.kind == "O"]
     hint = f" It uses the {listing('column', text)} of text or categories." if text else ""
+    if isinstance(error, NameError):
+        hint = " A formula knows the columns, np, and transforms such as C(x) for a factor."
     return ValueError(
         f"The formula's {name} cannot be computed: {type(error).__name__}: {error}.{hint}"
     )

@@ -114,9 +114,9 @@ class ErrorData(GroupData):
         marks = self.unvarying[group]
         counts = moments.by_group(moments.counts[:, None] * moments.observed)[group, marks]
         return self._constant() or (
-            f"the coefficients can fit exactly the {', '.join(f'{each:g}' for each in counts)} "
-            f"subjects{self._where(group)} who were seen at the {self._named(marks)}. Drop those "
-            f"rows or some predictors, or {_SIMPLER}"
+            f"the coefficients can fit exactly the few subjects{self._where(group)} (at most "
+            f"{counts.max():g}) who were seen at the {self._named(marks)}. Drop or merge those "
+            f"times, drop some predictors, or {_SIMPLER}"
         )
 
     @cached_property
@@ -174,6 +174,11 @@ class ErrorData(GroupData):
             return ValueError(
                 f"No subject{self._where(group)} was seen at the {self._named(unseen)}, so its "
                 "variance cannot be estimated. Drop it, or use a constraint that determines it."
+            )
+        if self._regression.moments.observed.sum(axis=1).max() <= self.long.n_responses:
+            return ValueError(
+                f"The {self._named(marks)} are never observed together, since no subject has a "
+                "second row. Check the subject ids, or use the constraint 'diagonal'."
             )
         return ValueError(
             f"The {self._named(marks)} are never observed together in a subject"

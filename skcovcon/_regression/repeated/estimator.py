@@ -18,10 +18,7 @@ from ..._input.designs.clusters import ClusterColumns, cluster_position
 from ..._input.designs.long import Roles
 from ..._input.designs.visits import read_long
 from ..._input.parameters import check_option
-from ..._input.table import (
-    is_one_dimensional,
-    require_target,
-)
+from ..._input.table import Table, is_one_dimensional, require_target, to_pandas
 from ...constraints._compile import Constraints, as_list
 from ..regressor import ClusterRegressor
 from .data import LongData
@@ -53,6 +50,7 @@ class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
     by : str or int, default=None
         A column of X, constant within subjects, whose levels each get a covariance of their
         own. A constraint, an `Equation` too, holds in each level, unless it compares groups.
+        There may be up to 200 levels.
     method : {"reml", "ml"}, default="reml"
         The likelihood.
     missing : {"raise", "ml"}, default="raise"
@@ -181,7 +179,7 @@ class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
             reading = read_long(table, y, groups, roles, plan)
             options = {"roles": roles, "has_ids": has_ids, "flat": is_one_dimensional(y)}
             data = LongData.of(reading, self.method == "reml", **options)
-            self._show(fit_repeated(constraints, data, stopping, reading.guessed_order))
+            self._show(fit_repeated(constraints, data, stopping, reading.order_doubt))
         return self
 
     def _roles(self, layout: ClusterColumns) -> Roles:
@@ -204,6 +202,12 @@ class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
             self.covariance_ = named.covariance
         else:
             self.classes_, self.covariances_ = fit.data.classes.copy(), named.covariances
+
+    def _long_table(self, X: Any) -> Table:
+        """Return further rows, which unlike those of `predict` need their subjects and times."""
+        X = to_pandas(X)
+        fit_of(self).data.roles.check_present(X)
+        return self._table(X)
 
     def predict_conditional(
         self,
@@ -233,10 +237,10 @@ class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
         ndarray of shape (n_samples, q), or (n_samples,) for a one-dimensional y
             The conditional means.
         """
-        fit, table = fit_of(self), self._table(X)
+        fit, table = fit_of(self), self._long_table(X)
         fit.record.check_bounded()
         require_target(self, y_observed, "the observed responses")
-        given = self._table(X_observed), y_observed, groups_observed
+        given = self._long_table(X_observed), y_observed, groups_observed
         errors = fit.data.expected_errors(
             (table, groups), given, (fit.coefficients, fit.covariances)
         )
@@ -262,7 +266,7 @@ class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
         fit = fit_of(self)
         fit.record.check_bounded()
         require_target(self, y, "the responses")
-        subjects = fit.data.subjects(self._table(X), y, groups, fit.coefficients)
+        subjects = fit.data.subjects(self._long_table(X), y, groups, fit.coefficients)
         n_values = int(np.count_nonzero(~np.isnan(subjects.residuals)))
         return log_likelihood(subjects.deviance(fit.covariances), n_values)
 
@@ -293,7 +297,7 @@ class RepeatedMeasuresGLM(ClusterRegressor[RepeatedFit]):
 
     def _again(self, X: Any, y: Any, groups: Any, data: LongData, coefficients: Array) -> Subjects:
         require_target(self, y, "the responses")
-        return data.subjects_again(self._table(X), y, groups, coefficients)
+        return data.subjects_again(self._long_table(X), y, groups, coefficients)
 
     def test(
         self,

@@ -294,11 +294,11 @@ class RepeatedFit:
 
 
 def fit_repeated(
-    constraints: Constraints, data: LongData, stopping: Stopping, guessed_order: bool = False
+    constraints: Constraints, data: LongData, stopping: Stopping, order_doubt: str = ""
 ) -> RepeatedFit:
     """Maximise the likelihood, or say in the user's terms why that is impossible."""
     members, sample = deepcopy(as_list(constraints)), data.regression.sample
-    best, degenerate = maximize(members, data, stopping, guessed_order)
+    best, degenerate = maximize(members, data, stopping, order_doubt)
     record = Record(
         "reml" if sample.restricted else "ml",
         stopping,

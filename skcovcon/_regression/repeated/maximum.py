@@ -6,9 +6,8 @@ from ..._core.constrained import maximum
 from ..._core.constrained.asymptotics import Uncertainty
 from ..._core.constrained.model import Model
 from ..._core.outcome import InfeasibleError, NoMaximumError, Stopping, UnidentifiedError, Verdict
-from ..._input.alerts import listing, warn
+from ..._input.alerts import warn
 from ..._input.diagnosis import ROUNDING, no_maximum, singularity, warn_of_redundant
-from ..._input.labels import warn_if_misordered
 from ...constraints import Constraint
 from ...constraints._compile import build_model, describe, infeasible
 from .covariance import ErrorData
@@ -19,11 +18,11 @@ _NEARLY_SINGULAR = 1e6
 
 
 def maximize(
-    members: list[Constraint], data: LongData, stopping: Stopping, guessed_order: bool
+    members: list[Constraint], data: LongData, stopping: Stopping, order_doubt: str
 ) -> tuple[maximum.GaussianMaximum, str]:
     """Return the maximum; or the moments of least squares, with the reason why they must do."""
     errors = ErrorData.of(data)
-    model = _model(members, errors, guessed_order)
+    model = _model(members, errors, order_doubt)
     _warn_if_collinear(data)
     if not _fits_exactly(data):
         return _climb(members, model, errors, stopping), ""
@@ -34,8 +33,8 @@ def maximize(
     return maximum.GaussianMaximum(*moments, -np.inf, model.covariance.size, Verdict()), reason
 
 
-def _model(members: list[Constraint], errors: ErrorData, guessed_order: bool) -> Model:
-    context, times = errors.context(), list(errors.long.times)
+def _model(members: list[Constraint], errors: ErrorData, order_doubt: str) -> Model:
+    context = errors.context()
     model = build_model(members, context, centered=True)
     for member, restriction in zip(members, model.restrictions, strict=False):
         if restriction.part == "mean":
@@ -43,15 +42,11 @@ def _model(members: list[Constraint], errors: ErrorData, guessed_order: bool) ->
                 f"{member} involves the mean, but here constraints apply to the covariance alone. "
                 "State the mean in the formula."
             )
-    if "lags" in context.reliance and len(times) > 2:
-        advice = "To state the order, make the times numbers, dates or a Categorical."
-        warn_if_misordered(times, f"The constraint follows that order. {advice}")
-        if guessed_order:
-            warn(
-                f"{errors.long.roles.name('time')} is text with no clear order, but "
-                f"{describe(members)} needs one. It takes the {listing('time', times, most=12)}. "
-                f"{advice}"
-            )
+    if order_doubt and "lags" in context.reliance and len(errors.long.times) > 2:
+        warn(
+            f"{order_doubt} {describe(members)} follows that order. To state it, make the times "
+            "numbers, dates or an ordered Categorical."
+        )
     return model
 
 

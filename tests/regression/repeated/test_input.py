@@ -29,11 +29,13 @@ def assert_same_fit(actual, expected):
     [
         ["V2", "V10", "V11", "V100"],
         ["-7", "0", "14", "100"],
+        ["Day -14", "Day -7", "Day 0", "Day 7"],
+        pd.Categorical([9, 3, 5, 1], [9, 3, 5, 1], ordered=True),
         [0.5, 2.0, 2.25, 30.0],
         list(pd.to_datetime(["2023-12-30", "2024-01-02", "2024-02-01", "2024-11-01"])),
         pd.Categorical(["start", "mid", "late", "end"], ["unused", "start", "mid", "late", "end"]),
     ],
-    ids=["text", "spelled", "numbers", "dates", "categories"],
+    ids=["text", "spelled", "signed", "ranked", "numbers", "dates", "categories"],
 )
 def test_times_of_any_kind_and_rows_in_any_order(labels):
     table = X.assign(week=pd.Series(labels).array[X["week"] - 1]).sample(frac=1, random_state=0)
@@ -107,6 +109,40 @@ def test_text_with_no_order_warns_only_where_the_order_matters():
         trial().fit(X.assign(week=("V" + (3 * X["week"]).astype(str)).astype("category")), Y)
 
 
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["0,25", "0,5", "1,0", "2,0"],
+        ["30/01/2024", "06/02/2024", "13/02/2024", "05/03/2024"],
+        pd.Categorical(["start", "mid", "late", "end"]),
+    ],
+    ids=["decimal commas", "day first", "categories that are only sorted"],
+)
+def test_an_order_that_is_a_guess_warns(labels):
+    table = X.assign(week=pd.Series(labels).array[X["week"] - 1])
+    with pytest.warns(UserWarning, match="no clear order.*AR1.* follows that order"):
+        trial().fit(table, Y)
+
+
+def test_marginal_means_list_numbered_visits_in_order():
+    by_number = trial(formula="arm * C(week)").fit(X, Y).marginal_means(["arm", "week"])
+    model = trial(formula="arm * week").fit(X.assign(week="V" + (4 * X["week"]).astype(str)), Y)
+    table = model.marginal_means(["arm", "week"])
+    assert list(table.loc["treated"].index) == ["V4", "V8", "V12", "V16"]
+    assert_allclose(table, by_number, rtol=1e-4)
+
+
+def test_a_prediction_that_needs_the_subjects_says_so():
+    with pytest.raises(ValueError, match="subject column 'id' is needed here"):
+        trial().fit(X, Y).predict_conditional(X.drop(columns="id"), X, Y)
+
+
+def test_too_many_levels_of_by(rng):
+    table = pd.DataFrame({"id": np.arange(4000) // 2, "week": np.arange(4000) % 2})
+    with pytest.raises(ValueError, match="2,000 levels of by, and the limit is 200"):
+        trial(formula="1", by="copy").fit(table.assign(copy=table["id"]), rng.random(4000))
+
+
 def changed(column, value, row=ROW):
     return X.assign(**{column: X[column].mask(X.index == row, value)})
 
@@ -120,6 +156,10 @@ def changed(column, value, row=ROW):
         (changed("week", np.nan), {}, rf"time column 'week' .* missing .* subject {X['id'][ROW]}"),
         (changed("arm", None), {"by": "arm"}, "by column 'arm' contains a missing"),
         (changed("base", np.nan), {}, "NaN.* column 'base'"),
+        (changed("base", "#DIV/0!"), {}, "'base' of X holds the text '#DIV/0!'"),
+        (X.assign(id=range(len(X))), {}, "no subject has a second row"),
+        (X, {"formula": "arm + (1 | id)"}, "random terms have arguments of their own"),
+        (X, {"formula": "factor(week)"}, r"C\(x\) for a factor"),
         (X, {"time": "visit"}, "time='visit' is not a column"),
         (X, {"by": "id"}, "different columns"),
         (X, {"method": "ols"}, "method must be"),
@@ -199,7 +239,7 @@ def test_a_variance_that_reml_cannot_see():
     table, y = datasets.make_trial(30, dropout=0)
     kept = (table["week"] < 4) | (table["id"] < 2)
     assert trial(formula="arm * C(week)").fit(table[kept], y[kept]).converged_
-    with pytest.raises(ValueError, match="exactly the 2 subjects who were seen at the time 4"):
+    with pytest.raises(ValueError, match=r"\(at most 2\) who were seen at the time 4"):
         trial(c.AR1(heterogeneous=True), formula="arm * C(week)").fit(table[kept], y[kept])
 
 
