@@ -22,15 +22,16 @@ def get_axes(ax: Any, **figure: Any) -> Any:
     return pyplot.subplots(layout="constrained", **figure)[1]
 
 
-def set_ticks(axis: Any, labels: Sequence[Any], most: int = _MOST_TICKS, **text: Any) -> None:
-    """Label an axis with plain text, leaving some out if there are many."""
+def set_ticks(
+    axis: Any, labels: Sequence[Any], most: int = _MOST_TICKS, places: Any = None, **text: Any
+) -> None:
+    """Label an axis with plain text: smaller if there are many labels, and at `most` that many."""
     step = -(-len(labels) // most)
-    axis.set_ticks(
-        range(0, len(labels), step),
-        [str(each) for each in labels[::step]],
-        parse_math=False,
-        **text,
-    )
+    shown = [str(each) for each in labels[::step]]
+    if len(shown) > _MOST_TICKS:
+        text["fontsize"] = "x-small"
+    places = range(len(labels)) if places is None else places
+    axis.set_ticks(places[::step], shown, parse_math=False, **text)
 
 
 def add_legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], **placement: Any) -> None:
@@ -38,6 +39,7 @@ def add_legend(ax: Any, handles: Sequence[Any], labels: Sequence[Any], **placeme
     legend = ax.legend(handles, ["-"] * len(handles), frameon=False, **placement)
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set(text=str(label), parse_math=False)
+    legend.get_title().set_parse_math(False)
 
 
 def checked_fit(estimator: Any, kind: type[FitT], names: str) -> FitT:

@@ -14,7 +14,7 @@ from .._regression.components.fit import ComponentsFit
 from ._canvas import add_legend, checked_fit, get_axes, set_ticks
 
 # A figure of effects grows to name this many levels, and then names only some.
-_MOST_LEVELS = 40
+_MOST_LEVELS = 80
 
 
 class VarianceShareDisplay:
@@ -151,7 +151,7 @@ class EffectsDisplay:
     def plot(self, ax: Any = None) -> Self:
         """Draw on a panel for each column, or on a new figure, and return the display."""
         n, panels = self.effects.shape
-        size = min(1.2 + 2.8 * panels, 14), 1.4 + 0.17 * min(n, _MOST_LEVELS)
+        size = min(1.2 + 2.8 * panels, 14), 1.4 + min(0.17 * n, 1.4 + 0.1 * min(n, _MOST_LEVELS))
         axes = np.ravel(get_axes(ax, ncols=panels, sharey=True, figsize=size))
         if len(axes) != panels:
             raise ValueError(f"ax must be {panels} axes, one for each column of the effects.")
@@ -166,6 +166,7 @@ class EffectsDisplay:
             panel.hlines(range(n), values - margin, values + margin, color="0.75")
             panel.plot(values, range(n), "o", markersize=np.clip(30 / np.sqrt(n), 1, 5))
             panel.set_title(title, parse_math=False)
+            panel.set_ylim(-1, n)
             panel.set_xlabel("Predicted effect")
         set_ticks(axes[0].yaxis, self.effects.index[order], _MOST_LEVELS)
         axes[0].set_ylabel(":".join(map(str, self.effects.index.names)), parse_math=False)

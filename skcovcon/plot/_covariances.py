@@ -19,6 +19,8 @@ from ._canvas import add_legend, checked_fit, get_axes, set_ticks
 
 # The cells of a larger matrix are too small for their numbers, at the default size of a figure.
 _MOST_NUMBERED = 8
+# And those of one larger than this, for all their names.
+_MOST_NAMED = 30
 # Beyond this share of a colour scale's reach, a cell is too dark for black text.
 _DARK = 0.6
 
@@ -43,12 +45,14 @@ class CorrelationDisplay:
 
     A residual is a sample covariance minus the fitted one, over the standard error of that
     difference. Under a true model it is about standard normal; where the fit must equal
-    the sample it is left blank. Matrices of up to eight variables show their numbers.
+    the sample it is left grey. Matrices of up to eight variables show their numbers.
 
     Parameters
     ----------
     sample, fitted, residuals : DataFrame of shape (p, p)
         The three panels.
+    group : label, default=None
+        The group that they show, if there are several.
 
     Attributes
     ----------
@@ -65,8 +69,15 @@ class CorrelationDisplay:
     (6, 6)
     """
 
-    def __init__(self, sample: pd.DataFrame, fitted: pd.DataFrame, residuals: pd.DataFrame) -> None:
-        self.sample, self.fitted, self.residuals = sample, fitted, residuals
+    def __init__(
+        self,
+        sample: pd.DataFrame,
+        fitted: pd.DataFrame,
+        residuals: pd.DataFrame,
+        *,
+        group: Any = None,
+    ) -> None:
+        self.sample, self.fitted, self.residuals, self.group = sample, fitted, residuals, group
 
     @classmethod
     def from_estimator(
@@ -109,7 +120,8 @@ class CorrelationDisplay:
             fit.standardized_residuals(sample),
         )
         names = fit.data.variables
-        display = cls(*(pd.DataFrame(each[at], names, names) for each in panels))
+        group = None if fit.data.classes is None else fit.data.classes[at]
+        display = cls(*(pd.DataFrame(each[at], names, names) for each in panels), group=group)
         return display.plot(ax=ax, include_values=include_values)
 
     def plot(self, ax: Any = None, *, include_values: bool | None = None) -> Self:
@@ -134,12 +146,14 @@ class CorrelationDisplay:
             image = each.imshow(matrix.to_numpy(), cmap=colors, vmin=-limit, vmax=limit)
             if include_values:
                 _write_numbers(each, matrix.to_numpy(), limit, decimals)
-            each.set(title=title, facecolor="0.85")
-            set_ticks(each.xaxis, matrix.columns, rotation=90)
-            set_ticks(each.yaxis, matrix.index)
+            each.set(title=title, facecolor="0.7")
+            set_ticks(each.xaxis, matrix.columns, _MOST_NAMED, rotation=90)
+            set_ticks(each.yaxis, matrix.index, _MOST_NAMED)
             each.tick_params(labelleft=index == 0)
             if index:
                 each.figure.colorbar(image, cax=each.inset_axes((1.04, 0, 0.05, 1)))
+        if self.group is not None:
+            axes[0].set_ylabel(f"Group {self.group}", parse_math=False)
         self.axes_, self.figure_ = axes, axes[0].figure
         return self
 

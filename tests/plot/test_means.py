@@ -53,3 +53,16 @@ def test_correlations_of_repeated_measures():
     scales = np.sqrt(covariance.diagonal())
     assert_allclose(display.sample, covariance / np.outer(scales, scales), atol=1e-6)
     assert list(display.fitted.index) == [1, 2, 3, 4]
+
+
+def test_numbered_visits_are_to_scale_and_unordered_levels_are_not_joined():
+    X, y = datasets.make_trial()
+    X = X.assign(week=X["week"].map({1: 2, 2: 4, 3: 8, 4: 9}))
+    model = RepeatedMeasuresGLM(subject="id", time="week", formula="arm * C(week)", by="arm")
+    model.fit(X, y)
+    ax = plot.MarginalMeansDisplay.from_estimator(model, ["week", "arm"]).ax_
+    assert_allclose(np.diff(ax.containers[0][0].get_xdata().astype(float)), [2, 4, 1])
+    assert ax.get_legend().get_title().get_text() == "arm"
+    ax = plot.MarginalMeansDisplay.from_estimator(model, "arm").ax_
+    assert ax.containers[0][0].get_linestyle() == "None"
+    assert plot.CorrelationDisplay.from_estimator(model).axes_[0].get_ylabel() == "Group control"
