@@ -1,23 +1,17 @@
 """The coefficients of a mixed model, in the form that contrasts take."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .._core.linalg import Array
-from .._core.mixed.likelihood.data import MixedData
+from .._core.mixed.information import coef_covariance_near
 from .._core.mixed.regression import Regression
 from .._inference.means.model import MeanModel
 from .._inference.means.small_sample import CoefficientCovariance
 from .._input.predictors.coding import Coding
-
-
-def _generalized(data: MixedData, components: Array) -> Array:
-    at = data.evaluate(components, restricted=False)
-    return np.where(np.isfinite(at.deviance)[:, None, None], at.coef_covariance, np.nan)
 
 
 def mixed_mean_model(
@@ -34,7 +28,7 @@ def mixed_mean_model(
     They are those of generalised least squares, unless a `function` gives their covariance.
     """
     data, q = regression.data, len(responses)
-    function = function or partial(_generalized, data)
+    function = function or coef_covariance_near(data, components)
     covariance = CoefficientCovariance(function, components, directions)
     blind = np.moveaxis(regression.blind_directions, 0, -1)
     predictors = [regression.predictors.hiding(blind[:, response]) for response in range(q)]

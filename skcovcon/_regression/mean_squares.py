@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.linalg import Array, is_positive_definite, outer
+from .._core.linalg import Array, is_positive_definite, lower_factors, outer
+from .._core.mixed.climb.objective import evaluate
 from .._core.mixed.likelihood.data import MixedData, expected_squares, kronecker
 from .._core.mixed.likelihood.strata import Strata
 from .._core.mixed.likelihood.unbalanced import Unbalanced
@@ -59,19 +60,23 @@ def mixed_mean_squares(
     loadings, dof = _table(data, restricted)
     p, to_effects = data.n_responses, data.standardized()[1]
     to_standard = kronecker(np.linalg.inv(to_effects), np.eye(p))
+    by_row = (data.largest_levels == 1) & (data.entries.orders == p)
 
     def expected(points: Array) -> Array:
         standard = to_standard @ components(points) @ to_standard.mT
-        # Each orthonormal slope meets the residual as the intercept does.
+        # Each orthonormal slope meets the rows' own errors as the intercept does.
         each_effect = np.eye(to_effects.shape[-1])
-        standard[..., -1, :, :] = kronecker(each_effect, standard[..., -1, :p, :p])
+        standard[..., by_row, :, :] = kronecker(each_effect, standard[..., by_row, :p, :p])
         return expected_squares(loadings, standard)
 
+    # Where gaps let the residual be singular, its stratum has no law.
+    definite = np.isfinite(lower_factors(expected(point))[1])
+    loadings, dof = loadings[definite], dof[definite]
     table = MeanSquares(point, directions, expected, dof)
     if not bounded:
         return table
     # One scoring step that ignores the bounds gives the plain mean squares of a balanced design.
-    at = data.evaluate(components(point), restricted)
+    at = evaluate(data, components(point), restricted)
     step = np.tensordot(components(directions), (at.squares - at.traces) / 2, 3) @ directions
     for share in 0.5 ** np.arange(_HALVINGS):
         if is_positive_definite(expected(point + share * step)):

@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from scipy.stats import qmc
 
 from ..linalg import Array, Cholesky, diagonal, from_spectrum, generalized_inverse, outer
+from .climb.objective import evaluate
 from .information import Information
 from .likelihood.data import MixedData
 
@@ -35,7 +36,7 @@ class ChiBarSquare:
         self, data: MixedData, components: Array, dropped: Array, restricted: bool
     ) -> None:
         self._entries = entries = data.entries
-        traces = data.evaluate(components, restricted).traces
+        traces = evaluate(data, components, restricted).traces
         # In each term's basis: the range of its component, the rest of the null's, the dropped.
         inverses, self._on_bound = np.zeros(entries.shape), np.zeros_like(dropped)
         for term, order in enumerate(entries.orders):

@@ -14,7 +14,6 @@ from .climb.starts import (
     extreme_starts,
     first_start,
     has_few_uneven_levels,
-    residual_scale,
     slopes_conflict,
 )
 from .likelihood.data import MixedData, expected_squares
@@ -49,7 +48,7 @@ def fit_components(
     if isinstance(data, Strata) and table is not None and table.ordered:
         return fit_table(data, table, restricted, True, stopping)
     if start is not None:
-        objective = Objective(data, restricted, residual_scale(data, start), penalty=penalty)
+        objective = Objective(data, restricted, start, penalty=penalty)
         search = Search(objective, stack, stopping, restriction)
         starts = objective.inside(objective.whiten(start))
         search.climb(search.everything, starts.reshape(1, -1, *data.entries.shape))
@@ -77,7 +76,7 @@ def fit_components(
 
 def known_maximum(data: MixedData, restricted: bool, components: Array) -> ComponentMaximum:
     """Return the coefficients and the deviance at components that were fitted before."""
-    objective = Objective(data, restricted, residual_scale(data, components))
+    objective = Objective(data, restricted, components)
     point = ConePoint(objective, np.zeros(1, dtype=int), objective.whiten(components)[None])
     fitted = point.cleaned()[1][0], point.coef[0], point.coef_covariance[0], point.deviance[0]
     return ComponentMaximum(components, *fitted, Verdict())

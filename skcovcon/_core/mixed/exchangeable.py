@@ -16,7 +16,7 @@ from ..penalty import Penalty
 from ..reduction import combine_codes, level_sums
 from .climb.objective import Objective
 from .climb.search import ComponentMaximum, Search
-from .climb.starts import FEW_LEVELS, first_start, moment_estimates, residual_scale, slopes_conflict
+from .climb.starts import FEW_LEVELS, first_start, moment_estimates, slopes_conflict
 from .components import exact_table, fit_components, fit_table
 from .likelihood.data import MixedData, expected_squares, residuals
 from .likelihood.strata import Strata
@@ -61,9 +61,7 @@ def fit_exchangeable(
     if isinstance(data, Strata) and table is not None and table.solvable:
         return ExchangeableMaximum(fit_table(data, table, restricted, False, stopping), bounded)
     first = _first_start(data, restricted) if start is None else start
-    objective = Objective(
-        data, restricted, residual_scale(data, first), False, _is_collapsible(data), penalty
-    )
+    objective = Objective(data, restricted, first, False, _is_collapsible(data), penalty)
     search = Search(objective, stack, stopping)
     _climb(search, data, first, thorough=start is None)
     lacking = search.lacking()
@@ -83,7 +81,7 @@ def fit_exchangeable(
             semidefinite._replace(verdict=verdict) if bounded else search.best(), bounded
         )
     fit = search.best()
-    for field, replacement in zip(fit[:-1], semidefinite[:-1], strict=True):
+    for field, replacement in zip(fit[:5], semidefinite[:5], strict=True):
         field[bounded] = replacement[bounded[lacking]]
     return ExchangeableMaximum(fit, bounded)
 

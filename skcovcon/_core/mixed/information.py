@@ -1,13 +1,14 @@
 """The information on the components, and the errors that follow from it."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.linalg import null_space
 
-from ..linalg import EPSILON, Array, symmetrize
+from ..linalg import EPSILON, Array, diagonal, outer, symmetrize
 from .climb.cone import ConePoint
 from .climb.objective import Objective
 from .climb.restriction import Restriction
-from .climb.starts import residual_scale
 from .likelihood.data import MixedData
 from .likelihood.marginal import Inversion, Marginal
 from .likelihood.unbalanced import Unbalanced
@@ -18,16 +19,23 @@ _LEAST_STEP = 3e-5
 _SINGULAR = 1e-7
 # With one below this, its weakest direction has fewer than six digits.
 _COARSE = 1e-3
+# With centred relationships and no residual the mean has no variance; rounding leaves it this share
+# of the rows' at most.
+_NO_VARIANCE = 1e-12
+# Taken again, every direction has about unit information; below this share it is rounding.
+_IDLE = 1e-4
 # The evaluations of one stack hold no more than this many entries of coefficients' covariances.
 _STACK_ENTRIES = 5_000_000
+_CONFOUNDED = (
+    "The design cannot tell the variance components apart, so they have no standard errors. "
+    "Drop a term or a slope, or constrain a component."
+)
 
 
 class ConfoundedError(ValueError):
     """The information on the components is singular."""
 
-    def __init__(
-        self, message: str = "The design cannot tell the variance components apart."
-    ) -> None:
+    def __init__(self, message: str = _CONFOUNDED) -> None:
         super().__init__(message)
 
 
@@ -47,7 +55,7 @@ class Information:
         restricted: bool,
         restriction: Restriction | None = None,
     ) -> None:
-        objective = Objective(data, restricted, residual_scale(data, components))
+        objective = Objective(data, restricted, components)
         entries, whitened = objective.entries, objective.whiten(components)
         point = ConePoint(objective, np.zeros(1, dtype=int), whitened[None])
         if not np.isfinite(point.value[0]):
@@ -65,15 +73,30 @@ class Information:
             idle = _null_space(moves[~blind])
             free = free @ _null_space((moves[blind] @ idle).T @ moves[blind])
         steps = free.T * point.errors[0]
-        hessians = _hessians(point, steps)
+        exact = _exact_hessians(point)
+
+        def along(steps: Array) -> Array:
+            return (
+                _differenced(point, steps) if exact is None else symmetrize(steps @ exact @ steps.T)
+            )
+
+        hessians = along(steps)
         values, vectors = np.linalg.eigh(hessians[0])
         if len(values) and values[0] < _COARSE * values[-1]:
             # The differences blur the weak directions, so take them again with longer steps.
             steps = (vectors / np.sqrt(np.maximum(values, _LEAST_STEP**2 * values[-1]))).T @ steps
-            hessians = _hessians(point, steps)
+            hessians = along(steps)
         self.expected, self.observed = hessians
         basis = point.basis[0]
         self.directions = objective.color(basis @ entries.symmetric(steps) @ basis.mT)
+        self._moves = entries.lower(steps / point.errors[0])
+
+    def confounded(self) -> Array:
+        """Mark the terms that can change together and leave the rows' covariance as it is."""
+        values, vectors = np.linalg.eigh(self.expected)
+        idle = vectors[:, values <= _IDLE * values.max(initial=0)]
+        sizes = (np.tensordot(idle.T, self._moves, 1) ** 2).sum(axis=(0, 2, 3))
+        return np.asarray(sizes > _COARSE * sizes.max())
 
     def error_directions(self, observed: bool = False) -> Array:
         """Return independent changes (m, terms, d, d) whose squares sum to the covariance.
@@ -81,13 +104,42 @@ class Information:
         That is the inverse of the expected information, or of the `observed` one if it is
         positive definite.
         """
-        for hessian in (self.observed, self.expected) if observed else (self.expected,):
-            values, vectors = np.linalg.eigh(hessian)
-            if not len(values) or values[0] > _SINGULAR * values[-1]:
-                return np.asarray(
-                    np.tensordot((vectors * np.sqrt(2 / values)).T, self.directions, 1)
-                )
-        raise ConfoundedError
+        if self.confounded().any():
+            raise ConfoundedError
+        values, vectors = np.linalg.eigh(self.observed)
+        if not (observed and (values > _SINGULAR * values.max(initial=0)).all()):
+            values, vectors = np.linalg.eigh(self.expected)
+        return np.asarray(np.tensordot((vectors * np.sqrt(2 / values)).T, self.directions, 1))
+
+
+def coef_covariance_near(data: MixedData, components: Array) -> Callable[[Array], Array]:
+    """Return the coefficients' covariance as a function of a stack of nearby components.
+
+    It is exact to second order at least, and NaN outside the model.
+    """
+    objective = Objective(data, True, components)
+
+    def exact(whitened: Array) -> Array:
+        at = objective.data.evaluate(whitened, restricted=True)
+        return np.where(np.isfinite(at.deviance)[:, None, None], at.coef_covariance, np.nan)
+
+    inversion = _inversion(objective, objective.whiten(components)[None])
+    function = exact if inversion is None else inversion.coef_covariance_expansion()
+
+    def covariance(near: Array) -> Array:
+        whitened = function(objective.whiten(near))
+        varies = np.abs(diagonal(whitened)) > _NO_VARIANCE
+        return objective.color_coef_covariance(whitened * outer(varies))
+
+    return covariance
+
+
+def _inversion(objective: Objective, whitened: Array) -> Inversion | None:
+    """Return the one inverse that gives all derivatives, where evaluations are dear."""
+    data = objective.data
+    if isinstance(data, Unbalanced) and isinstance(data.solver, Marginal) and data.solver.is_large:
+        return Inversion(data.solver, data.responses, whitened, objective.restricted)
+    return None
 
 
 def _null_space(rows: Array) -> Array:
@@ -99,23 +151,17 @@ def _null_space(rows: Array) -> Array:
 
 
 def _exact_hessians(point: ConePoint) -> Array | None:
-    """Return the Hessians in the entries from one inverse, where evaluations are dear."""
-    data, restricted = point.objective.data, point.objective.restricted
-    if not (
-        isinstance(data, Unbalanced) and isinstance(data.solver, Marginal) and data.solver.is_large
-    ):
+    """Return the Hessians in the entries from one inverse, if that is the cheaper way."""
+    if (inversion := _inversion(point.objective, point.whitened)) is None:
         return None
-    inversion = Inversion(data.solver, data.responses, point.whitened, restricted)
     expected = inversion.expected_information(point.basis[0])
     average = inversion.evaluation(point.basis).information[0]
     return np.array([expected, 2 * average - expected])
 
 
-def _hessians(point: ConePoint, steps: Array) -> Array:
+def _differenced(point: ConePoint, steps: Array) -> Array:
     """Return the expected and the observed Hessian along rows of entries in the point's bases."""
     objective, basis, entries = point.objective, point.basis[0], point.objective.entries
-    if (hessians := _exact_hessians(point)) is not None:
-        return symmetrize(steps @ hessians @ steps.T)
     # The length balances truncation against rounding, which grows with the largest component.
     length = max(_LEAST_STEP, (EPSILON * point.condition[0] * objective.data.n_rows) ** (1 / 3))
     size = max(_STACK_ENTRIES // (2 * point.coef_covariance.size + 1), 1)

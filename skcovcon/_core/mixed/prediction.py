@@ -6,12 +6,13 @@ variance is ``K x C`` less ``(K x C) Z' P Z (K x C)``, which allows for the esti
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from ..linalg import Array, diagonal
 from ..reduction import Cells
+from .climb.objective import Objective
 from .likelihood.data import expected_squares
 from .likelihood.elimination import Elimination, Solution
 from .likelihood.marginal import Inversion
@@ -32,11 +33,17 @@ class Relatives(NamedTuple):
 class Prediction:
     """The predictions for one `term` of data with orthonormal predictors.
 
-    Without `relatives`, they are for the levels that have records.
+    Without `relatives`, they are for the levels that have records. They are multiplied by any
+    `coloring`.
     """
 
     def __init__(
-        self, data: Unbalanced, components: Array, term: int, relatives: Relatives | None = None
+        self,
+        data: Unbalanced,
+        components: Array,
+        term: int,
+        relatives: Relatives | None = None,
+        coloring: Array | None = None,
     ) -> None:
         relationship, order = data.records.relationships[term], data.entries.orders[term]
         if relatives is None and relationship is None:
@@ -44,7 +51,9 @@ class Prediction:
         elif relatives is None and relationship is not None:
             relatives = Relatives(relationship.__matmul__, relationship.diagonal)
         assert relatives is not None
-        self._relatives, self._component = relatives, components[term, :order, :order]
+        coloring = np.eye(order) if coloring is None else coloring[:order, :order]
+        self._relatives, self._gain = relatives, coloring @ components[term, :order, :order]
+        self._variances = np.vecdot(self._gain, coloring)
         self._term, self._related = term, relationship is not None
         self._solution: Solution | Inversion | _Spectral
         if is_spectral(data.records, data.n_fixed):
@@ -56,32 +65,40 @@ class Prediction:
                 data.solver, data.responses, components[None], restricted=True
             )
 
+    @classmethod
+    def of(
+        cls, data: Unbalanced, components: Array, term: int, relatives: Relatives | None = None
+    ) -> Self:
+        """Solve in the optimiser's units, where no response or slope is lost beside another."""
+        objective = Objective(data, True, components)
+        assert isinstance(objective.data, Unbalanced)
+        whitened = objective.whiten(components)
+        return cls(objective.data, whitened, term, relatives, objective.coloring[term])
+
     def effects(self) -> Array:
         """Return the predictions (levels, order)."""
-        return np.asarray(
-            self._relatives.relate(self._solution.scores(self._term)) @ self._component
-        )
+        return np.asarray(self._relatives.relate(self._solution.scores(self._term)) @ self._gain.T)
 
     def errors(self) -> Array:
         """Return the roots of the predictions' error variances."""
-        solution, component, own = self._solution, self._component, self._relatives.diagonal()
+        solution, gain, own = self._solution, self._gain, self._relatives.diagonal()
         if isinstance(solution, _Spectral):
-            explained = solution.explained(self._relatives, len(own))
+            explained = solution.explained(gain, self._relatives, len(own))
         elif isinstance(solution, Inversion):
             explained = self._explained(solution.precision_factors(self._term), len(own))
         elif self._related:
             explained = self._explained([(1.0, solution.precision_factor(self._term))], len(own))
         else:
-            explained = diagonal(component @ solution.level_precisions(self._term) @ component)
-        prior = own[:, None] * component.diagonal()
+            explained = diagonal(gain @ solution.level_precisions(self._term) @ gain.T)
+        prior = own[:, None] * self._variances
         return np.asarray(np.sqrt(np.maximum(prior - explained, 0.0)))
 
     def _explained(self, factors: Iterable[tuple[float, Array]], n_levels: int) -> Array:
-        total = np.zeros((n_levels, len(self._component)))
+        total = np.zeros((n_levels, len(self._gain)))
         size = max(_PIECE // total.size, 1)
         for sign, factor in factors:
             for start in range(0, factor.shape[-1], size):
-                piece = self._component @ factor[..., start : start + size]
+                piece = self._gain @ factor[..., start : start + size]
                 related = self._relatives.relate(piece.reshape(len(piece), -1)).reshape(
                     *total.shape, -1
                 )
@@ -99,7 +116,7 @@ class _Spectral:
             Cells(codes, counts, means, within[0]), relationship, data.n_fixed
         )
         at, own = strata.evaluate(components, restricted=True), slice(len(relationship))
-        self._component, self._coef_covariance = components[0], at.coef_covariance
+        self._coef_covariance = at.coef_covariance
         self._precision = np.linalg.inv(
             expected_squares(strata.restricted_loadings[own], components)
         )
@@ -110,10 +127,10 @@ class _Spectral:
         """Return ``Z' P y``."""
         return np.asarray(self._vectors @ self._weighted)
 
-    def explained(self, relatives: Relatives, n_levels: int) -> Array:
+    def explained(self, gain: Array, relatives: Relatives, n_levels: int) -> Array:
         """Return the variances of the predictions."""
-        gains, n = self._component @ self._precision, len(self._vectors)
-        known, size = diagonal(gains @ self._component), max(_PIECE // n_levels, 1)
+        gains, n = gain @ self._precision, len(self._vectors)
+        known, size = diagonal(gains @ gain.T), max(_PIECE // n_levels, 1)
         total = sum(
             relatives.relate(self._vectors[:, start : start + size]) ** 2
             @ known[start : start + size]
@@ -121,6 +138,6 @@ class _Spectral:
         )
         links = (gains[:, :, None, :] * self._predictors[..., None]).reshape(n, -1)
         fixed = relatives.relate(self._vectors @ links).reshape(
-            -1, len(self._component), len(self._coef_covariance)
+            -1, len(gain), len(self._coef_covariance)
         )
         return np.asarray(total - np.vecdot(fixed @ self._coef_covariance, fixed))

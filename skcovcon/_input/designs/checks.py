@@ -1,10 +1,14 @@
 """Random terms whose components the design cannot estimate."""
 
-from itertools import combinations
+from itertools import combinations, compress
 
 import numpy as np
 
 from ..._core.linalg import Array, independent_columns
+from ..._core.mixed.climb.restriction import Restriction
+from ..._core.mixed.climb.search import ComponentMaximum
+from ..._core.mixed.information import ConfoundedError, Information
+from ..._core.mixed.likelihood.data import MixedData
 from ..._core.mixed.likelihood.records import Records
 from ..._core.reduction import Cells, level_sums, reduce_cells
 from ..alerts import listing, quote, warn
@@ -121,6 +125,29 @@ def _check_slopes(design: Design, position: int, term: str, *, related: bool) ->
         raise ValueError(
             f"The effects of the term {quote(term)} are collinear: the others determine the "
             f"{listing('effect', list(np.delete(names, kept)))}. Drop it."
+        )
+
+
+def warn_if_confounded(
+    data: MixedData,
+    best: ComponentMaximum,
+    terms: list[str],
+    restricted: bool,
+    restriction: Restriction | None = None,
+) -> None:
+    """Say if other values of some components would have the same likelihood as the `best`."""
+    if not (best.may_be_flat and best.verdict.converged):
+        return
+    try:
+        marks = Information(data, best.components, restricted, restriction).confounded()
+    except ConfoundedError:  # The fit is too near a singular covariance to tell.
+        return
+    if marks.any():
+        warn(
+            "The design cannot tell apart the components of the "
+            f"{listing('term', list(compress(terms, marks)))}, as when each level has a single "
+            "value of a response, or no more rows than effects. The fit is one of many with the "
+            "same likelihood, and has no standard errors. Simplify or constrain the model."
         )
 
 

@@ -21,7 +21,7 @@ class TermEffects:
         relatives = None
         if own := self._design.relations.get(self._term):
             relatives = Relatives(own.relate(self._design.recorded(self._term)), own.diagonal)
-        self._prediction = Prediction(regression.data, components, position, relatives)
+        self._prediction = Prediction.of(regression.data, components, position, relatives)
 
     def effects(self) -> pd.DataFrame:
         """Return the predictions."""

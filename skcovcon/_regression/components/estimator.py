@@ -12,6 +12,7 @@ from sklearn.utils import Tags
 from ..._base import all_or_nothing, fit_of
 from ..._core.gaussian import log_likelihood
 from ..._core.linalg import Array
+from ..._core.mixed.climb.objective import evaluate
 from ..._core.mixed.likelihood.data import stacked_root
 from ..._core.mixed.likelihood.records import Records
 from ..._core.mixed.likelihood.unbalanced import arrange
@@ -245,7 +246,7 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
         data = arrange(
             cells.with_columns(cells.means - self.location_, stacked_root(cells.within)), 0
         )
-        deviance = float(data.evaluate(fit.components, restricted=False).deviance)
+        deviance = float(evaluate(data, fit.components, restricted=False).deviance)
         return log_likelihood(deviance, data.n_values(restricted=False).sum()) / data.n_rows
 
     def random_effects(self, term: str) -> pd.DataFrame:

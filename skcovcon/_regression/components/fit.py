@@ -30,7 +30,7 @@ from ..._inference.intervals.parameters import all_entries, correlations, free_p
 from ..._inference.means.model import MeanModel
 from ..._inference.means.tables import coefficient_table
 from ..._input.alerts import listing, quote, silenced
-from ..._input.designs.checks import check_not_confounded
+from ..._input.designs.checks import check_not_confounded, warn_if_confounded
 from ..._input.diagnosis import check_components_exist, no_maximum, warn_if_collinear, warn_of_gaps
 from ..mean_model import mixed_mean_model
 from ..mean_squares import mixed_mean_squares
@@ -336,6 +336,11 @@ class ComponentsFit:
             for term, rank, order in zip(data.terms, self.ranks, data.orders, strict=True)
             if rank < order
         ]
+        notes += [
+            f"Some responses never meet in {quote(term)}, so their covariance is no estimate."
+            for term, marks in zip(data.terms, self._regression.data.unidentified, strict=True)
+            if marks.any()
+        ]
         return Description(title, sizes, notes)
 
 
@@ -358,17 +363,20 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
     check_components_exist(regression, list(data.names or range(p)))
     if not regression.data.complete:
         warn_of_gaps(regression, data.terms, list(data.names or range(p)))
-    constraints = data.term_constraints
+    constraints, restriction = data.term_constraints, restriction_of(data.term_constraints)
     try:
-        best = fit_components(
-            regression.data, restricted, stopping, None, restriction_of(constraints)
-        )
+        best = fit_components(regression.data, restricted, stopping, None, restriction)
     except InfeasibleError:
         raise ValueError(
             f"The constraints of {data.in_words()} cannot be met: no positive semidefinite "
             "components were found that obey them and leave the rows' covariance definite."
         ) from None
     except NoMaximumError:
+        if regression.data.related.any() and not restricted:
+            raise no_maximum(
+                "it grows without bound as the residual vanishes, which under ML a centred or "
+                "singular relationship matrix allows. Try method='reml', or drop a term"
+            ) from None
         raise no_maximum(
             "there are too few rows for these terms, which fit the responses or a combination "
             "of them exactly. Drop a term or a response"
@@ -378,6 +386,7 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
         undetermined[position] = False
     best = best.completed(undetermined, data.orders)
     best = best._replace(components=snapped(constraints, best.components))
+    warn_if_confounded(regression.data, best, data.terms, restricted, restriction)
     mean = np.zeros(p) if data.centers is None else data.centers[-p:]
     record = Record(
         method,

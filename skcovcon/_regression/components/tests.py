@@ -157,7 +157,7 @@ class ComponentTest:
         factors = [None if each is None else pivoted_factor(each) for each in kept.relationships]
         pools = []
         for term, factor in enumerate(factors):
-            effects = Prediction(null, components, term).effects()
+            effects = Prediction.of(null, components, term).effects()
             residuals -= kept.spread(term, effects)
             # Related effects are resampled as the independent ones that they are made of.
             effects = effects if factor is None else np.linalg.lstsq(factor, effects)[0]

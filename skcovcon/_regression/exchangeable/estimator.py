@@ -11,6 +11,7 @@ from sklearn.utils import Bunch
 from ..._base import all_or_nothing, fit_of
 from ..._core.gaussian import log_likelihood
 from ..._core.linalg import Array
+from ..._core.mixed.climb.objective import evaluate
 from ..._core.mixed.exchangeable import ClusterResiduals
 from ..._core.mixed.likelihood.strata import Strata
 from ..._core.mixed.likelihood.unbalanced import arrange
@@ -260,7 +261,7 @@ class ExchangeableGLM(ClusterRegressor[ClusterFit]):
             if fit.data.single
             else arrange(cells, 0)
         )
-        deviance = float(data.evaluate(fit.components, restricted=False).deviance)
+        deviance = float(evaluate(data, fit.components, restricted=False).deviance)
         if np.isinf(deviance):
             raise too_large_cluster()
         return log_likelihood(deviance, data.n_values(restricted=False).sum())

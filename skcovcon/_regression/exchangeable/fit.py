@@ -40,6 +40,7 @@ from ..._inference.means.model import MeanModel
 from ..._inference.means.tables import coefficient_table
 from ..._inference.resampling import Simulator
 from ..._input.alerts import listing, silenced, warn
+from ..._input.designs.checks import warn_if_confounded
 from ..._input.designs.clusters import ClusteredRows, exact_fit_reason, too_few_clusters
 from ..._input.diagnosis import no_maximum, warn_if_collinear, warn_of_gaps
 from ..mean_model import mixed_mean_model
@@ -47,6 +48,7 @@ from ..mean_squares import mixed_mean_squares
 from .data import ONE_CLUSTER, ClusterData
 from .tests import CoefficientTest, sandwich_covariance
 
+_TERMS = ["between-cluster", "within-cluster"]
 _BOUNDED = (
     "The likelihood is unbounded, because few clusters have the largest size, and it has no "
     "interior maximum. The cross-covariance was kept positive semidefinite (PSD)."
@@ -332,7 +334,7 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
         raise no_maximum(degenerate)
     warn_if_collinear(regression, data.coding.names, "predictors")
     if data.records is not None:
-        warn_of_gaps(regression, ["between-cluster", "within-cluster"], data.layout.responses)
+        warn_of_gaps(regression, _TERMS, data.layout.responses)
     n_clusters, smallest, largest = data.sizes
     if degenerate:
         warn(f"The likelihood has no maximum, because {degenerate}. The fit is least squares.")
@@ -347,6 +349,7 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
         if bounded:
             warn(_BOUNDED)
         best = best.completed(regression.data.unidentified, regression.data.entries.orders)
+        warn_if_confounded(regression.data, best, _TERMS, restricted)
 
     fingerprint = regression_fingerprint(
         regression, restricted, data.n_rows, data.centers[-q:], data.scatter

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..._core.linalg import Array
+from ..._core.mixed.climb.objective import evaluate
 from ..._core.mixed.climb.search import ComponentMaximum
 from ..._core.mixed.components import exact_table, fit_components
 from ..._core.mixed.exchangeable import ClusterResiduals, ExchangeableMaximum, fit_exchangeable
@@ -59,7 +60,7 @@ class CoefficientTest:
         smaller = with_predictors(data, self._kept)
         null, null_bounded = self._fit(smaller, "ml", start)
         if self._statistic == "score":
-            at = data.evaluate(null.components, restricted=False)
+            at = evaluate(data, null.components, restricted=False)
             return np.where(
                 np.isnan(null.deviance),
                 np.nan,

@@ -198,3 +198,15 @@ def test_centred_relationships_allow_a_singular_residual_under_reml(rng, gaps):
     assert data.evaluate(components, True).deviance == pytest.approx(
         dense.deviance(components, True)
     )
+
+
+def test_one_inverse_gives_the_coefficients_covariance_to_second_order(rng):
+    dense = make_design("twins", gaps=True)
+    records, components = dense.records(), dense.random_components(rng)
+    solver = Marginal(rows.Design(records, 3), families(records))
+    inversion = Inversion(solver, Unbalanced(records, 3).responses, components[None], True)
+    changes = np.multiply.outer([0, 1e-4, -1e-4], dense.random_components(rng))
+    found = inversion.coef_covariance_expansion()(components + changes)
+    exact = np.array([dense.solve(components + each)[3] for each in changes])
+    for weights in ([1, 0, 0], [0, 1, -1], [-2, 1, 1]):
+        assert_allclose(found.T @ weights, exact.T @ weights, 1e-3, 1e-12)

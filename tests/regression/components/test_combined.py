@@ -248,3 +248,90 @@ def test_a_heritability_beside_another_term_has_a_balanced_interval(dataset):
     )
     ends = model.fit(table["bwt"], table).variance_ratio("animal", 0.95)[["lower", "upper"]]
     assert_allclose(ends.iloc[0], [0.4586 - 1.96 * 0.0674, 0.4586 + 1.96 * 0.0674], atol=0.015)
+
+
+@pytest.mark.parametrize("related", [False, True])
+def test_inference_does_not_depend_on_the_units(herd, related):
+    table, scales = herd[0], np.array([1e4, 1e-4])
+    options = {"relationships": {SLOPE: herd[1]} if related else None, "missing": "ml"}
+    other = table.assign(a=table.a * scales[0], b=table.b * scales[1], age=table.age * 365)
+    plain, scaled = (
+        LownerOrderedREML([SLOPE, "pen"], fixed="sex", **options).fit(each[TRAITS], each)
+        for each in (table, other)
+    )
+    assert_allclose(scaled.contrast()["pvalue"], plain.contrast()["pvalue"], 1e-3)
+    assert_allclose(scaled.variance_ratio("pen", 0.9), plain.variance_ratio("pen", 0.9), 1e-5)
+    assert scaled.score(other[TRAITS][:1], other[:1]) == pytest.approx(
+        plain.score(table[TRAITS][:1], table[:1]) - np.log(scales) @ table[TRAITS].notna().iloc[0]
+    )
+    units = np.kron([1, 1 / 365], scales)
+    assert_allclose(scaled.random_effects(SLOPE), plain.random_effects(SLOPE) * units, 1e-5)
+    assert_allclose(scaled.prediction_errors(SLOPE), plain.prediction_errors(SLOPE) * units, 1e-5)
+
+
+def test_the_errors_of_a_slope_that_is_a_term_of_its_own(herd):
+    table = herd[0].dropna()
+    model = LownerOrderedREML(["animal", "0 + age | animal"]).fit(table["a"], table)
+    same = table[["animal"]].to_numpy() == table["animal"].to_numpy()
+    slopes = np.array([same, same * np.outer(table.age, table.age), np.eye(len(table))])
+    precision = np.linalg.inv(slopes.T @ np.ravel(list(model.variance_components_.values())))
+    totals = precision.sum(axis=0)
+    products = (precision - np.outer(totals, totals) / totals.sum()) @ slopes
+    covariance = np.linalg.inv(np.einsum("aij,bji->ab", products, products) / 2)
+    errors = np.ravel(list(model.standard_errors().variance_components.values()))
+    assert_allclose(errors, np.sqrt(covariance.diagonal()), 1e-6)
+    plain = model.contrast(df="satterthwaite")["standard_error"].item()
+    assert plain == pytest.approx(totals.sum() ** -0.5)
+
+
+def test_a_heritability_of_one_beside_slopes_has_intervals():
+    rng = np.random.default_rng(1)
+    pedigree = family(80, rng)
+    table = pd.DataFrame(
+        {"animal": range(1, 81), "pen": np.arange(80) % 8, "x": rng.normal(size=80)}
+    )
+    values = np.linalg.cholesky(pedigree.relationships()) @ rng.normal(size=80)
+    model = LownerOrderedREML(["animal", "x | pen"], relationships={"animal": pedigree})
+    model.fit(values[:, None], table)
+    assert model.ranks_["residual"] == 0
+    lower, upper = model.variance_ratio("residual", 0.95).iloc[0, 2:]
+    assert lower == 0 < upper < 1
+
+
+def test_a_heritability_of_one_under_centred_relationships():
+    rng = np.random.default_rng(0)
+    markers, table = rng.normal(size=(80, 300)), pd.DataFrame({"id": range(80)})
+    markers, table["x"] = markers - markers.mean(axis=0), rng.normal(size=80)
+    matrix = markers @ markers.T / 300
+    values = matrix @ rng.normal(size=(80, 1))
+    model = LownerOrderedREML(["id"], fixed="x", relationships={"id": pd.DataFrame(matrix)})
+    assert model.fit(values, table).ranks_["residual"] == 0
+    x = table["x"] - table["x"].mean()
+    variance = model.variance_components_["id"].item() / (x @ np.linalg.solve(matrix + 1, x))
+    error = model.contrast(df="satterthwaite").loc["x", "standard_error"]
+    assert error == pytest.approx(variance**0.5)
+    assert model.summary().coefficients["standard_error"].iloc[1] > error
+    with pytest.raises(ValueError, match="centred.*method='reml'"):
+        model.set_params(method="ml").fit(values, table)
+
+
+def test_confounded_components_are_named(rng):
+    table = pd.DataFrame(
+        {"id": np.arange(120) // 2, "t": np.arange(120) % 2, "g": np.arange(120) % 7}
+    )
+    X = rng.normal(size=(120, 2)) + rng.normal(size=(60, 2))[table["id"]]
+    with pytest.warns(UserWarning, match=r"tell apart.*terms 't \| id', 'residual', as"):
+        model = LownerOrderedREML(["t | id", "g"]).fit(X[:, :1], table)
+    with pytest.raises(ValueError, match="cannot tell the variance components apart"):
+        model.standard_errors()
+    X[::2, 0] = np.nan
+    with pytest.warns(UserWarning, match="tell apart.*'between-cluster', 'within-cluster'"):
+        ExchangeableGLM("id", missing="ml").fit(table[["id"]], X)
+
+
+def test_a_variance_that_a_zero_covariance_forces_to_zero_is_exact(rng):
+    groups, X = np.arange(120) // 4, rng.normal(size=(120, 2))
+    X[:, 0] += 2 * rng.normal(size=30)[groups]
+    X[:, 1] -= 0.8 * X[:, 1].reshape(30, 4).mean(axis=1)[groups]
+    model = LownerOrderedREML(constraints={"f0": "diagonal"}).fit(X, groups)
+    assert np.count_nonzero(model.variance_components_["f0"]) == model.ranks_["f0"] == 1

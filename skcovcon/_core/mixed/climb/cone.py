@@ -16,14 +16,17 @@ from ...linalg import (
     EPSILON,
     Array,
     Cholesky,
+    correlation,
     diagonal,
     diagonal_matrix,
     from_spectrum,
     generic,
+    lower_factors,
     outer,
     symmetrize,
     times,
 )
+from ...outcome import MAX_ORDER, check_size
 from ...stacks import Stacked
 from .objective import Objective
 from .restriction import SoftRestriction
@@ -34,10 +37,15 @@ _ZERO = 1e-7
 _ROUNDING = 1e-13
 # The average information can be singular, so this share of the expected one is added to it.
 _RIDGE = 1e-7
+# Scaled to a unit diagonal, a singular information has an eigenvalue below this.
+_FLAT = 1e-8
 # A variance this many times below the residual, on too little data, does not recover.
 _COLLAPSING = 1e4
 # Past this condition number the deviance has no correct digit.
 _SINGULAR = 1e14
+# A climb that fails at such a condition number, or takes this many steps there, was heading for
+# a singular covariance.
+ILL_CONDITIONED, _ILL_STEPS = 1e10, 60
 # No gap above this many standard errors is put down to rounding.
 _COARSEST_GAP = 1e-3
 # A stack with fewer numbers than this costs little more than one problem, so a whole
@@ -68,7 +76,8 @@ class ConePoint(Stacked):
     ) -> None:
         self.objective, self.problems, self.whitened = objective, problems, whitened
         self.shifts = np.zeros((len(problems), 1)) if shifts is None else shifts
-        entries = objective.entries
+        entries, advice = objective.entries, "Use fewer responses or fewer terms."
+        check_size(entries.size, MAX_ORDER, "variance parameters", advice)
         if not np.isfinite(whitened).all():  # Zero components are marked as outside the model.
             whitened = np.where(
                 np.isfinite(whitened).all(axis=(1, 2, 3), keepdims=True), whitened, 0.0
@@ -88,9 +97,12 @@ class ConePoint(Stacked):
         sharpness = diagonal(traces) / np.sqrt(objective.n_levels)[:, None]
         self.sharpness = np.where(sharpness > 0, sharpness, 1.0)
         ridge = _RIDGE * entries.pack(outer(self.sharpness))
+        self._own_information = at.information
         self._entry_information = at.information + diagonal_matrix(ridge)
         self._secants = np.zeros((len(problems), _MEMORY, 2, *entries.shape))
+        self._ill_steps = np.zeros(len(problems), dtype=int)
         if previous is not None:
+            self._ill_steps = np.where(self.condition > ILL_CONDITIONED, previous._ill_steps + 1, 0)
             self._correct_information(previous)
         self._unpenalized = self.value, self._entry_gradient, self._entry_information
         if self._penalized:
@@ -271,7 +283,7 @@ class ConePoint(Stacked):
     @property
     def collapsed(self) -> Array:
         """Whether the rows' covariance has become singular."""
-        collapsed = self.condition > _SINGULAR
+        collapsed = (self.condition > _SINGULAR) | (self._ill_steps > _ILL_STEPS)
         if self.objective.collapsible:
             collapsed |= self._largest_precision * self.eigenvalues[:, -1, 0] > _COLLAPSING
         return np.asarray(collapsed)
@@ -381,4 +393,14 @@ class ConePoint(Stacked):
         values, objective = self.eigenvalues, self.objective
         kept = (values * self.sharpness > _ZERO) & (values > _ROUNDING * values[..., :1])
         kept = (kept | ~objective.bounded[:, None]) & objective.entries.used
-        return objective.color(from_spectrum(values * kept, self.basis)), kept.sum(axis=-1)
+        components = objective.color(from_spectrum(values * kept, self.basis))
+        if not kept.all():  # A zero covariance in a singular matrix can force a variance to zero.
+            units = np.vecdot(objective.coloring, objective.coloring)
+            varies = (diagonal(components) > _ZERO**2 * units) | ~objective.bounded[:, None]
+            components *= outer(varies)
+        return components, kept.sum(axis=-1)
+
+    def may_be_flat(self) -> Array:
+        """Say whether the information is singular, as it is if the design confounds entries."""
+        margin = _FLAT * np.eye(self.objective.entries.size)
+        return np.isinf(lower_factors(correlation(self._own_information) - margin)[1])

@@ -14,7 +14,6 @@ from ...linalg import (
     is_positive_definite,
     symmetrize,
 )
-from ...outcome import MAX_ORDER, check_size
 from ...penalty import Penalty
 from ..likelihood.data import Evaluation, MixedData, kronecker, with_responses
 from .restriction import SoftRestriction
@@ -23,10 +22,19 @@ from .restriction import SoftRestriction
 _LEAST_SHARE = 0.05
 
 
+def _residual_scale(data: MixedData, components: Array) -> Array:
+    """Return a definite covariance like the residual's, for a whole stack of components."""
+    p = data.n_responses
+    blocks = components.reshape(-1, *components.shape[-3:])[..., :p, :p].mean(axis=0)
+    if data.related.any():  # The residual itself may be singular.
+        return np.asarray(blocks[-1] + np.tensordot(data.mean_relationships, blocks, 1))
+    return np.asarray(blocks[-1])
+
+
 class Objective:
     """The deviance of `data` with orthonormal predictors, whose responses are whitened.
 
-    `covariance` should be about the residual's. If `bounded`, the random terms' components are
+    Its units are set by rough `components`. If `bounded`, the random terms' components are
     positive semidefinite. A `collapsible` likelihood is unbounded, so a climb toward a singular
     covariance is given up early. A `penalty` on the flat components is added to each problem.
     """
@@ -35,23 +43,22 @@ class Objective:
         self,
         data: MixedData,
         restricted: bool,
-        covariance: Array,
+        components: Array,
         bounded: bool = True,
         collapsible: bool = False,
         penalty: Penalty | None = None,
     ) -> None:
-        advice = "Use fewer responses or fewer terms."
-        check_size(data.entries.size, MAX_ORDER, "variance parameters", advice)
         self.restricted, self.collapsible, self.entries = restricted, collapsible, data.entries
         self.penalty = penalty
         self.restriction: SoftRestriction | None = None
+        covariance = _residual_scale(data, components)
         # Responses with gaps cannot be mixed, only scaled.
         scale = Cholesky(covariance if data.complete else diagonal_matrix(diagonal(covariance)))
         self._lower, self._rough = scale.lower, data.least_squares()
         self.data, effects = with_responses(data, self._rough, scale.whitener).standardized()
-        self._coloring = kronecker(effects, scale.lower)
-        inverses = effects if effects.shape[-1] == 1 else np.linalg.inv(effects)
-        self._whitening = kronecker(inverses, scale.whitener)
+        self.coloring = kronecker(effects, scale.lower)
+        inverses = 1 / effects if effects.shape[-1] == 1 else np.linalg.inv(effects)
+        self.whitening = kronecker(inverses, scale.whitener)
         self.offset = float(2 * data.n_values(restricted) @ np.log(diagonal(scale.lower)))
         # The degrees of freedom that bear on each term.
         self.n_levels: Array = data.dof @ (data.loadings > 0)
@@ -76,18 +83,18 @@ class Objective:
 
     def whiten(self, components: Array) -> Array:
         """Put components in the optimiser's units."""
-        return symmetrize(self._whitening @ components @ self._whitening.mT)
+        return symmetrize(self.whitening @ components @ self.whitening.mT)
 
     def whiten_responses(self, covariances: Array) -> Array:
         """Put covariances (..., p, p) of the responses in the optimiser's units."""
-        whitener = self._whitening[-1, : len(self._lower), : len(self._lower)]
+        whitener = self.whitening[-1, : len(self._lower), : len(self._lower)]
         return symmetrize(whitener @ covariances @ whitener.T)
 
     def color(self, components: Array) -> Array:
         """Undo `whiten`."""
-        return symmetrize(self._coloring @ components @ self._coloring.mT)
+        return symmetrize(self.coloring @ components @ self.coloring.mT)
 
-    def color_coef(self, problems: Array, coef: Array) -> Array:
+    def color_coef(self, problems: Array | slice, coef: Array) -> Array:
         """Return coefficients in the data's own units."""
         return np.asarray(
             (self._rough[problems] if self.data.stack else self._rough) + coef @ self._lower.T
@@ -114,3 +121,19 @@ class Objective:
         if not self.bounded[-1]:
             floors[-1] = -np.inf
         return from_spectrum(np.maximum(values, floors[:, None]) * self.entries.used, vectors)
+
+
+def evaluate(data: MixedData, components: Array, restricted: bool) -> Evaluation:
+    """Do as `data.evaluate`, which loses a response or a slope on a scale far below another's."""
+    objective = Objective(data, restricted, components)
+    at, whitening = (
+        objective.data.evaluate(objective.whiten(components), restricted),
+        objective.whitening,
+    )
+    return at._replace(
+        deviance=at.deviance + objective.offset,
+        traces=whitening.mT @ at.traces @ whitening,
+        squares=whitening.mT @ at.squares @ whitening,
+        coef=objective.color_coef(slice(None), at.coef),
+        coef_covariance=objective.color_coef_covariance(at.coef_covariance),
+    )

@@ -15,14 +15,12 @@ from ...linalg import (
 from ...multistart import choose, highest
 from ...outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
 from .ascent import MET, PRECISE, ascend, ascend_under, nudge, plain_scoring
-from .cone import ConePoint
+from .cone import ILL_CONDITIONED, ConePoint
 from .objective import Objective
 from .restriction import Restriction
 
 # Data with fewer numbers than this cost about as much to evaluate as the optimiser to steer.
 _CHEAP = 100_000
-# A climb that fails at such a condition number was heading for a singular covariance.
-_ILL_CONDITIONED = 1e10
 # Every sweep leaves the likelihood as it is, so stopping early only changes a convention.
 _COMPLETION_SWEEPS = 100
 
@@ -39,6 +37,7 @@ class ComponentMaximum(NamedTuple):
     coef_covariance: Array
     deviance: Array
     verdict: Verdict
+    may_be_flat: bool = False  # A sign that the design confounds some entries.
 
     def completed(self, unidentified: Array, orders: Array) -> "ComponentMaximum":
         """Give the covariances that no data bear on the values that assume least.
@@ -86,6 +85,7 @@ class _Climbs(NamedTuple):
     ranks: Array
     coef: Array
     coef_covariance: Array
+    may_be_flat: Array
 
 
 class Search:
@@ -130,9 +130,12 @@ class Search:
                 violation = np.zeros(len(flat))
             else:
                 point, progress, violation = ascend_under(point, self._restriction, stopping)
-            lost = ~progress.converged & (point.collapsed | ~(point.condition < _ILL_CONDITIONED))
+            lost = ~progress.converged & (point.collapsed | ~(point.condition < ILL_CONDITIONED))
             deviance = np.where(lost | ~np.isfinite(point.value), np.inf, point.deviance)
-            fit = (*point.cleaned(), point.coef, point.coef_covariance)
+            # A plain design is checked as it is read, and a draw has the design of its fit.
+            checked = self.stack or self.objective.data.plain
+            flat_signs = np.zeros(len(flat), dtype=bool) if checked else point.may_be_flat()
+            fit = (*point.cleaned(), point.coef, point.coef_covariance, flat_signs)
             climbs = _Climbs(
                 tiled, deviance, point.noise, point.whitened, *progress, violation, *fit
             )
@@ -206,4 +209,5 @@ class Search:
             verdict._replace(
                 bounds=tuple(bounds.tolist()), violation=float(climbs.violation[best])
             ),
+            bool(climbs.may_be_flat[best]),
         )

@@ -69,26 +69,17 @@ def moment_estimates(data: MixedData, coef: Array) -> Array:
     return np.asarray(components)
 
 
-def residual_scale(data: MixedData, components: Array) -> Array:
-    """Return a definite covariance like the residual's, for a whole stack of components."""
-    p = data.n_responses
-    blocks = components.reshape(-1, *components.shape[-3:])[..., :p, :p].mean(axis=0)
-    if data.related.any():  # The residual itself may be singular.
-        return np.asarray(blocks[-1] + np.tensordot(data.mean_relationships, blocks, 1))
-    return np.asarray(blocks[-1])
-
-
 def first_start(data: MixedData, restricted: bool) -> tuple[Objective, Array]:
     """Return an objective in suitable units, and its main start (1, 1, terms, d, d)."""
     covariances = moment_estimates(data, data.least_squares())
-    objective = Objective(data, restricted, residual_scale(data, covariances))
+    objective = Objective(data, restricted, covariances)
     start = _with_slopes(objective, objective.whiten_responses(covariances[None]))
     if isinstance(data, Unbalanced) and not data.plain:  # The table is then only a rough guide.
         moments = _slope_moments(objective)
         start = _settled(objective, objective.inside(start)) if moments is None else moments
         if diagonal(start[0, -1])[: data.n_responses].min() < _OTHER_UNITS:
             components = objective.color(start)
-            objective = Objective(data, restricted, residual_scale(data, components))
+            objective = Objective(data, restricted, components)
             start = objective.whiten(components)
     return objective, objective.inside(start)[:, None]
 

@@ -5,7 +5,7 @@ others. It suits related levels and designs with more effects than rows, and all
 residual. The derivation is under "The marginal covariance" in docs/models/components.md.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -158,12 +158,7 @@ class Inversion:
         self, marginal: Marginal, responses: Array, components: Array, restricted: bool
     ) -> None:
         self._marginal, self._components, self._restricted = marginal, components, restricted
-        shifts, constant = marginal.centered
-        shifts = shifts if restricted else np.zeros_like(shifts)
-        added = np.tensordot(components, shifts, (1, 0))[
-            :, : marginal.design.p, : marginal.design.p
-        ]
-        self._added_covariance = kronecker(outer(constant), added)
+        self._shifts = marginal.centered[0] if restricted else np.zeros(components.shape[1])
         design, n = marginal.design, len(components)
         self._precisions, self._weighted_predictors = [], []
         self._log_determinant = np.zeros(n)
@@ -175,7 +170,7 @@ class Inversion:
             for terms, links in batch.links:
                 weights = batch.weights[terms]
                 shared = weights @ components[:, terms, None] @ weights.mT
-                shared *= links + shifts[terms, None, None, None] if shifts[terms].any() else links
+                shared *= self._shifted(terms, links)
                 covariance += shared[:, 0] if len(links) == 1 else shared.sum(axis=1)
             precision, log_determinants = invert(covariance)
             self._log_determinant += log_determinants @ batch.shares
@@ -184,13 +179,47 @@ class Inversion:
             right += _flat(weighted).mT @ _flat(own)
             self._precisions.append(precision)
             self._weighted_predictors.append(weighted)
-        self._coef_covariance, self._normal_log_determinant = invert(symmetrize(normal))
+        self._normal = symmetrize(normal)
+        self._coef_covariance, self._normal_log_determinant = invert(self._normal)
         self._coef = self._coef_covariance @ right
         self._quadratic, self._weighted = np.zeros(n), []
         for batch, own, precision in zip(marginal.batches, values, self._precisions, strict=True):
             residuals = own - batch.predictors @ self._coef[:, None]
             self._weighted.append(precision @ residuals)
             self._quadratic += (self._weighted[-1] * residuals).sum(axis=(1, 2, 3))
+
+    def _shifted(self, terms: slice, links: Array) -> Array:
+        shifts = self._shifts[terms, None, None, None]
+        return links + shifts if shifts.any() else links
+
+    def _unshifted(self, covariance: Array, components: Array) -> Array:
+        """Take from the coefficients' covariance what was added to keep the equations definite."""
+        design, constant = self._marginal.design, self._marginal.centered[1]
+        added = np.tensordot(components, self._shifts, (1, 0))[:, : design.p, : design.p]
+        return np.asarray(covariance - design.inestimable - kronecker(outer(constant), added))
+
+    def coef_covariance_expansion(self) -> Callable[[Array], Array]:
+        """Return the coefficients' covariance at a stack of components near this single one.
+
+        With ``W = V^-1 X``, a change ``D`` of V adds ``W' D V^-1 D W - W' D W`` to their
+        information, to second order.
+        """
+        batches, totals = self._marginal.batches, []
+        for batch, weighted in zip(batches, self._weighted_predictors, strict=True):
+            placed = outer(batch.weights, weighted).reshape(*batch.weights.shape[:-1], -1)
+            related = [self._shifted(terms, links) @ placed[terms] for terms, links in batch.links]
+            totals.append(np.concatenate(related).reshape(*batch.weights.shape, -1))
+
+        def covariance(components: Array) -> Array:
+            normal = np.tile(self._normal, (len(components), 1, 1))
+            for own, change in zip(normal, components - self._components, strict=True):
+                pieces = batches, totals, self._precisions, self._weighted_predictors
+                for batch, total, precision, weighted in zip(*pieces, strict=True):
+                    moved = np.einsum("tbvd,tbvdc->bvc", batch.weights @ change[:, None], total)
+                    own += _flat(moved).T @ _flat(precision[0] @ moved - weighted[0])
+            return self._unshifted(invert(symmetrize(normal))[0], components)
+
+        return covariance
 
     def evaluation(self, basis: Array | None) -> Evaluation:
         """Return the deviance and its derivatives, with the average information."""
@@ -245,7 +274,7 @@ class Inversion:
             symmetrize(traces),
             symmetrize(squares),
             self._coef.reshape(n, design.n_fixed, design.p),
-            self._coef_covariance - design.inestimable - self._added_covariance,
+            self._unshifted(self._coef_covariance, self._components),
             design.largest_variance(self._components),
             np.max([diagonal(each).max(axis=(1, 2)) for each in self._precisions], axis=0),
             symmetrize(information - linked.mT @ self._coef_covariance @ linked),
