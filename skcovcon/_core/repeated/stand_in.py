@@ -1,8 +1,8 @@
 """A complete sample whose draws stand in for those of a large trial with many patterns of gaps.
 
-Simulation only corrects a large-sample law by a term of order 1 / n, which involves the variables
-three at a time. A complete sample with as many subjects as the rarest three have together errs at
-least as much, so its correction is a cautious one, and its draws cost a hundredth.
+Simulation only corrects a large-sample law by a term of order 1 / n: a sum over the variables taken
+three at a time, each with the n subjects who have all three. A complete sample whose size is the
+harmonic mean of those has about the same correction, and its draws cost a hundredth.
 """
 
 import numpy as np
@@ -13,8 +13,8 @@ from .likelihood import RegressionSample
 
 # A thousand refits of a design with this many entries take a few seconds.
 _COSTLY = 10_000
-# With p variables and g groups, p ** 2 * g ** 0.5 degrees of freedom, and at least this many, leave
-# a likelihood ratio off by 0.2 standard deviations. The stand-in overstates only part of that.
+# With p variables, p ** 2 / 2 degrees of freedom and at least this many leave a likelihood ratio
+# off by a third of a standard deviation at most, of which the stand-in misses little.
 _LEAST_DOF = 40
 
 
@@ -24,13 +24,14 @@ def complete_stand_in(sample: RegressionSample) -> Sample | None:
         return None
     (k, p), ranks = sample.moments.shape, n_predictors(sample)
     bias = 0 if sample.restricted else ranks**2  # Of ML, which ignores the predictors.
-    needed = ranks + np.maximum((p**2 + bias) * k**0.5, _LEAST_DOF)
+    needed = np.maximum(p**2 / 2 + bias, _LEAST_DOF)
     if (sample.moments.by_group(sample.moments.counts) < needed).any():
         return None
-    counts = np.array([_rarest_three(sample.moments.select(group)) for group in range(k)])
-    if (counts < needed).any():
-        return None
+    rarest, counts = np.transpose([_triples(sample.moments.select(each)) for each in range(k)])
     dof = counts - ranks
+    # The groups' errors add up, while the standard deviation grows with the root of their number.
+    if (rarest - ranks < needed).any() or (dof < needed * k**0.5).any():
+        return None
     # A sample's own mean, known to be zero, carries one of the degrees of freedom.
     sizes = dof if sample.restricted else counts, dof - 1
     observed = np.ones((k, p), dtype=bool)
@@ -48,6 +49,11 @@ def n_predictors(sample: RegressionSample) -> Array:
     return ranks
 
 
-def _rarest_three(sample: Sample) -> float:
-    observed = sample.observed.astype(float)
-    return float(min(((sample.counts * each * observed.T) @ observed).min() for each in observed.T))
+def _triples(sample: Sample) -> tuple[float, float]:
+    """Count the subjects who have any three variables: the least, and the harmonic mean."""
+    observed, rarest, reciprocals = sample.observed.astype(float), np.inf, []
+    for each in observed.T:
+        counts = (sample.counts * each * observed.T) @ observed
+        rarest = min(rarest, counts.min())
+        reciprocals.append((1 / np.maximum(counts, 1)).mean())
+    return rarest, float(np.round(1 / np.mean(reciprocals)))

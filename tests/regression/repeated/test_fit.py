@@ -1,7 +1,7 @@
 """RepeatedMeasuresGLM against a dense likelihood, and against the estimators that it contains."""
 
 import pickle
-from itertools import combinations
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -373,11 +373,12 @@ def test_a_large_trial_borrows_the_draws_of_a_complete_one(method, by, rng):
     X, y = X[kept], y[kept]
     fit = fit_of(trial("ar1", method=method, by=by).fit(X, y))
     seen = pd.crosstab([X["arm"], X["id"]], X["week"]).astype(bool)
-    triples = [seen[list(each)].all(axis=1) for each in combinations(seen, 3)]
-    rarest = np.min([each.groupby("arm").sum() if by else [each.sum()] for each in triples], axis=0)
+    triples = [seen[list(set(each))].all(axis=1) for each in product(seen, repeat=3)]
+    counts = [each.groupby("arm").sum() if by else [each.sum()] for each in triples]
+    size = stats.hmean(counts, axis=0).round()
     stack = fit.draw(rng, np.tile(fit.point, (2000, 1)))
-    dof = rarest - (2 if by else 3)  # The intercept, the baseline, and the arm if it varies.
-    assert_allclose(stack.counts, dof if method == "reml" else rarest)
+    dof = size - (2 if by else 3)  # The intercept, the baseline, and the arm if it varies.
+    assert_allclose(stack.counts, dof if method == "reml" else size)
     means = stack.spread(np.zeros(fit.covariances.shape[:2])).mean(axis=0)
     assert_allclose(means / dof[:, None, None], fit.covariances, atol=0.01)
 
