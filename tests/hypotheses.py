@@ -23,6 +23,9 @@ class Case(NamedTuple):
     k: int = 1
     # From fitted covariances to the further equations that hold where they touch a bound.
     touched: Callable | None = None
+    # From them to the (r, k, p, p) directions of the model. Near a singular matrix, the slopes of
+    # some equations are too nearly parallel to give those.
+    tangents: Callable | None = None
 
 
 def random_covariance(rng, p, condition=10.0):
@@ -225,12 +228,22 @@ def precision_zeros(rng, p, order=None):
     else:
         mask = np.triu(lags(p) > order)
     precision = tied(rng, None, np.where(mask | mask.T, -1, free_labels(p)))
+
+    def tangents(s):
+        (rows, columns), deviations = np.triu_indices(p), np.sqrt(s[0].diagonal())
+        units = np.eye(p)[rows, :, None] * np.eye(p)[columns, None]
+        units = (units + units.mT) * np.outer(deviations, deviations)
+        inverse = np.linalg.inv(s[0])
+        slopes = (inverse @ units @ inverse)[:, mask]  # No equation is redundant.
+        along = np.linalg.qr(slopes, mode="complete")[0][:, mask.sum() :]
+        return np.tensordot(along.T, units, 1)[:, None]
+
     return single(
         c.PrecisionZeros(mask) if order is None else c.Antedependence(order),
         lambda s: correlation(np.linalg.inv(s))[mask],
         lambda condition: np.linalg.inv(precision.member(condition)[1][0]),
         p,
-    )
+    )._replace(tangents=tangents)
 
 
 def one_factor(rng, p):
@@ -272,7 +285,17 @@ def common_components(rng, p):
         values = np.geomspace(1, 1 / condition, p) * np.exp(rng.uniform(-0.2, 0.2, (k, 1, p)))
         return rng.standard_normal((k, p)), (axes * values) @ axes.T
 
-    return Case(c.CommonPrincipalComponents(), equations, member, p, k)
+    def tangents(s):
+        axes = np.linalg.eigh(np.tensordot(np.sqrt(np.arange(1, k + 1)), s, 1))[1].T
+        values = np.einsum("ia,gab,ib->ig", axes, s, axes)
+        stretches = [np.multiply.outer(g, np.outer(a, a)) for g in np.eye(k) for a in axes]
+        turns = [
+            np.multiply.outer(values[i] - values[j], np.outer(axes[i], axes[j]))
+            for i, j in zip(*upper, strict=True)
+        ]
+        return np.array(stretches + [each + each.mT for each in turns])
+
+    return Case(c.CommonPrincipalComponents(), equations, member, p, k, tangents=tangents)
 
 
 def nonlinear_equation(rng, p):

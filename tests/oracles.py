@@ -23,11 +23,12 @@ def group_log_likelihood(X, y, means, covariances):
     )
 
 
-def optimality(X, y, means, covariances, equations):
+def optimality(X, y, means, covariances, equations, tangents=None):
     """Return the relative violation, the score along the model as a share, and the df.
 
     At a constrained maximum the first two are zero. The score is measured in the Fisher
-    metric, against one plus the length of the whole score.
+    metric, against one plus the length of the whole score. The model's directions come from
+    the equations, unless the means are free and `tangents` gives those of the covariances.
     """
     k, p = means.shape
     upper, deviations = np.triu_indices(p), np.sqrt(np.einsum("gii->gi", covariances))
@@ -49,11 +50,14 @@ def optimality(X, y, means, covariances, equations):
     lengths = np.linalg.norm(slopes, axis=1)
     real = lengths > 1e-13 * lengths.max(initial=0)
     violation = np.abs(np.ravel(equations(means, covariances))[real] / lengths[real]).max(initial=0)
-    tangent = (
-        linalg.null_space(slopes[real] / lengths[real, None], 1e-7).T
-        if real.any()
-        else np.eye(size)
-    )
+    if tangents is not None:
+        free_means, own = unpack(np.eye(k * p, size)), tangents(covariances)
+        shifts = np.concatenate([free_means[0], np.zeros((len(own), k, p))])
+        stretches = np.concatenate([free_means[1], own])
+    elif real.any():
+        shifts, stretches = unpack(linalg.null_space(slopes[real] / lengths[real, None], 1e-7).T)
+    else:
+        shifts, stretches = unpack(np.eye(size))
 
     shares = np.bincount(y) / len(y)
     whitener = np.linalg.inv(np.linalg.cholesky(covariances))
@@ -68,8 +72,8 @@ def optimality(X, y, means, covariances, equations):
     score = whiten(
         np.array([[each.mean(axis=0) for each in residuals]]), (spread - covariances)[None]
     )[0]
-    along = score @ np.linalg.qr(whiten(*unpack(tangent)).T)[0]
-    return violation, np.linalg.norm(along) / (1 + np.linalg.norm(score)), size - len(tangent)
+    along = score @ np.linalg.qr(whiten(shifts, stretches).T)[0]
+    return violation, np.linalg.norm(along) / (1 + np.linalg.norm(score)), size - len(shifts)
 
 
 class DenseMixedModel:

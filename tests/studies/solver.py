@@ -57,7 +57,7 @@ def solve(seed, largest=30):
     )
     bounds = case.touched(fitted[1]) if case.touched else lambda m, s: []
     violation, score, _ = optimality(
-        X, y, *fitted, lambda m, s: join(case.equations(m, s), bounds(m, s))
+        X, y, *fitted, lambda m, s: join(case.equations(m, s), bounds(m, s)), case.tangents
     )
     below = facts["true"] and group_log_likelihood(X, y, *fitted) < group_log_likelihood(
         X, y, *truth
