@@ -321,9 +321,10 @@ def test_integer_labels_are_kept_and_aligned():
     with pytest.raises(ValueError, match="order of the fit"):
         model.score(ages[[12, 8, 10]])
     with pytest.warns(UserWarning, match="taken as a position"):
-        ConstrainedCovariance(skcovcon.constraints.Zeros([(1, 2)])).fit(
+        model = ConstrainedCovariance(skcovcon.constraints.Zeros([(1, 2)])).fit(
             ROWS.set_axis([1, 2, 3], axis=1)
         )
+    assert len(model.summary().parameters) == 5  # With no second warning.
 
 
 def test_labelled_arguments_are_matched_by_label():

@@ -31,7 +31,7 @@ from ..._inference.estimates import Estimates
 from ..._inference.fit import Description, Record
 from ..._inference.intervals.mean_squares import MeanSquares
 from ..._inference.intervals.parameters import all_entries, free_parameters, own_estimates
-from ..._input.alerts import warn
+from ..._input.alerts import silenced, warn
 from ...constraints import Constraint
 from ...constraints._compile import Constraints, as_list, build_model, describe, infeasible
 from . import small_samples
@@ -66,7 +66,8 @@ class CovarianceFit:
 
     @cached_property
     def _model(self) -> Model:
-        return model_of(self.constraints, self.data)
+        with silenced():
+            return model_of(self.constraints, self.data)
 
     @property
     def space(self) -> Space:
