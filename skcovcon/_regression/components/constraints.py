@@ -80,15 +80,27 @@ class TermConstraint:
             )
         return model
 
+    def _snap(self, matrix: Array, fixed: float | None = None) -> Array:
+        point = np.append(np.zeros(len(matrix)), matrix)
+        return self._model.snap(point, fixed)[len(matrix) :].reshape(matrix.shape)
+
+    @cached_property
+    def _absent(self) -> Array:
+        """Marks the covariances of variables whose variance is known to be zero.
+
+        The cone would make them zero too, but only as fast as the root of that variance.
+        """
+        return ~outer(self._snap(self.typical).diagonal() != 0)
+
     @cached_property
     def equations(self) -> Equations:
         """The equations, on the flat component."""
         parts = assemble(self._model.space, self._model.restrictions, use="none").equations
-        order = len(self.typical)
+        order, implied = len(self.typical), np.tril(self._absent, -1).ravel()
 
         def function(flat: Array) -> Array:
             points = np.hstack([np.zeros((len(flat), order)), flat])
-            return np.hstack([each.function(points) for each in parts])
+            return np.hstack([flat[:, implied], *(each.function(points) for each in parts)])
 
         linear, analytic = all(each.linear for each in parts), all(each.analytic for each in parts)
         return Equations(describe(self.constraints), function, None, analytic, linear)
@@ -128,8 +140,7 @@ class TermConstraint:
 
     def snapped(self, matrix: Array, fixed: float | None = None) -> Array:
         """Make tied entries identical, and give known ones their value, or `fixed`."""
-        point = np.append(np.zeros(len(matrix)), matrix)
-        return self._model.snap(point, fixed)[len(matrix) :].reshape(matrix.shape)
+        return np.where(self._absent, 0.0, self._snap(matrix, fixed))
 
 
 def restriction_of(constraints: Mapping[int, TermConstraint]) -> Restriction | None:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import optimize, stats
 
 from skcovcon import LownerOrderedREML, constraints, datasets
-from skcovcon.constraints import Equation, Zeros
+from skcovcon.constraints import Equation, Pattern, Zeros
 from tests.oracles import DenseMixedModel
 
 
@@ -228,3 +228,15 @@ def test_models_that_are_not_nested_are_refused():
         null.test()
     with pytest.raises(ValueError, match="breaks"):
         fit(constraints={"b": Equation(lambda _, matrix: matrix[0, 0] - 1)}).test("b")
+
+
+def test_a_variance_that_is_known_to_be_zero_takes_its_covariances_along(rng):
+    groups = np.arange(120) // 4
+    X = rng.normal(size=(120, 2)) + rng.normal(size=(30, 1))[groups]
+    short, spelled = (
+        LownerOrderedREML(constraints={"f0": Pattern([[0, each], [each, None]])}).fit(X, groups)
+        for each in (None, 0)
+    )
+    assert np.count_nonzero(short.variance_components_["f0"]) == 1
+    assert short.log_likelihood_ == pytest.approx(spelled.log_likelihood_, abs=1e-7)
+    assert short.n_parameters_ == spelled.n_parameters_ == 2 + 1 + 3

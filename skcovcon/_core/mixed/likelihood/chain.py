@@ -109,7 +109,8 @@ class _Level(NamedTuple):
 
     def copies(self, kinds: Array) -> "_Level":
         """Give each level the blocks of its kind."""
-        return self._make(None if each is None else each.take(kinds, axis=1) for each in self)
+        blocks: list[Any] = [None if each is None else each.take(kinds, axis=1) for each in self]
+        return _Level(*blocks)
 
     def signed(self, halved: Any) -> Any:
         """Multiply (n, levels * d, columns) by J."""

@@ -94,8 +94,8 @@ def table_information(
     stack = whitened.shape[:-4]
     if p <= _FEW_RESPONSES:
         flat = whitened.reshape(*whitened.shape[:-2], p * p)
-        first, second, third, fourth = (flat.take(each, axis=-1) for each in _places(p))
-        changes = first * second + third * fourth
+        ik, jm, im, jk = (flat.take(each, axis=-1) for each in _places(p))
+        changes = ik * jm + im * jk
         changes *= np.sqrt(entries.multiplicity[: len(rows), None] / 2)
         changes = changes.swapaxes(-3, -2).reshape(*stack, -1, entries.size)
         return np.asarray(changes.mT @ changes * weights)
