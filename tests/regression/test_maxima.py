@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from sklearn.base import clone
 
 from skcovcon import ExchangeableGLM, LownerOrderedREML, datasets
 from skcovcon._base import fit_of
+from skcovcon._core.mixed.climb import search
 from skcovcon._core.mixed.components import fit_components
 from skcovcon._core.mixed.exchangeable import fit_exchangeable
 from skcovcon._core.mixed.likelihood.unbalanced import arrange
@@ -151,3 +153,19 @@ def test_nested_slopes_a_thousand_times_the_residual_spread():
         0,
         atol=1e-4,
     )
+
+
+@pytest.mark.parametrize("slope", ["a", "1 + x | a"])
+def test_projected_steps_reach_the_same_boundary_sooner(monkeypatch, rng, slope):
+    a, b = rng.integers(400, size=4000), rng.integers(3, size=4000)
+    design = {"a": a, "b": 3 * a + b, "x": rng.normal(size=4000)}
+    X = rng.normal(size=(4000, 2)) + rng.normal(size=(1200, 2))[design["b"]]
+    X += rng.normal(size=(400, 1))[a]
+    model = LownerOrderedREML([slope, "b"])
+    monkeypatch.setattr(search, "_CHEAP", 10**9)
+    factored = clone(model).fit(X, pd.DataFrame(design))
+    monkeypatch.setattr(search, "_CHEAP", 1000)
+    projected = model.fit(X, pd.DataFrame(design))
+    assert projected.ranks_ == factored.ranks_
+    assert projected.log_likelihood_ == pytest.approx(factored.log_likelihood_, abs=1e-8)
+    assert projected.n_iter_ <= factored.n_iter_

@@ -3,7 +3,7 @@
 The derivation is under "Tests on the boundary" in docs/models/components.md.
 """
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 from scipy import special
@@ -12,13 +12,12 @@ from scipy.stats import qmc
 
 from ..linalg import Array, Cholesky, diagonal, from_spectrum, generalized_inverse, outer
 from .climb.objective import evaluate
+from .climb.projection import nearest
 from .information import Information
 from .likelihood.data import MixedData
 
 # This many quasi-random directions, and their opposites, give a tail to about 1% of itself.
 _DIRECTIONS = 2048
-# A projection stops when no step is longer than this, in standard errors.
-_TOLERANCE, _MAX_STEPS = 1e-4, 2000
 # An eigenvalue below this share of the variance that the design can resolve is zero.
 _ZERO = 1e-9
 # A share of the squared radius below this is the rounding of a zero statistic.
@@ -102,20 +101,10 @@ class ChiBarSquare:
         return points
 
     def _squared_distances(self, targets: Array, null: bool) -> Array:
-        """Project on a cone in the metric of the information, by accelerated gradient steps."""
+        """Return the squared distances from a cone, in the metric of the information."""
         precision = self._covariance.precision
-        least, most = np.linalg.eigvalsh(precision)[[0, -1]]
-        momentum = (np.sqrt(most) - np.sqrt(least)) / (np.sqrt(most) + np.sqrt(least))
-        ahead = nearest = self._clipped(targets, null)
-        for _ in range(_MAX_STEPS):
-            previous, nearest = (
-                nearest,
-                self._clipped(ahead - (ahead - targets) @ precision / most, null),
-            )
-            if np.abs(nearest - ahead).max() * most < _TOLERANCE * np.sqrt(least):
-                break
-            ahead = nearest + momentum * (nearest - previous)
-        return np.asarray(np.vecdot((nearest - targets) @ precision, nearest - targets))
+        steps = nearest(targets, precision, partial(self._clipped, null=null)) - targets
+        return np.asarray(np.vecdot(steps @ precision, steps))
 
     @cached_property
     def _shares(self) -> Array:

@@ -18,10 +18,12 @@ from ..partitions import Parts
 from ..predictors.coding import Coding
 from ..predictors.learning import TOO_MANY, learn_coding
 from ..predictors.plan import Plan
-from ..table import Columns, Table, column_labels
+from ..table import Column, Columns, Table, column_labels
 
 # A frame with more values than this is read column by column, which needs no copy of it.
 _LARGE = 2**20
+# The codes of more labels than this would take a noticeable share of the memory.
+_MANY_LABELS = 2**16
 # A covariate is continuous if most of this many of its values differ.
 _SAMPLED = 1000
 
@@ -119,7 +121,7 @@ def reduce_design(coding: Coding, parts: Parts[DesignRows]) -> LabelledCells:
 
 
 def _label_cells(coding: Coding, rows: DesignRows) -> LabelledCells:
-    encoded = {name: encode(column, name) for name, column in rows.factors.items()}
+    encoded = {name: _encode_compactly(column, name) for name, column in rows.factors.items()}
     # Continuous covariates leave each row in a cell of its own, so sorting them would be in vain.
     merge = not any(map(_is_continuous, rows.covariates.values()))
     for name, column in rows.covariates.items():
@@ -146,6 +148,12 @@ def _label_cells(coding: Coding, rows: DesignRows) -> LabelledCells:
             for each in members
         },
     )
+
+
+def _encode_compactly(column: Column, name: str) -> Labels:
+    """Encode labels, in half the memory if they are many."""
+    levels, codes = encode(column, name)
+    return Labels(levels, codes.astype(np.int32) if _MANY_LABELS < len(codes) < 2**31 else codes)
 
 
 def _is_continuous(column: Array) -> bool:

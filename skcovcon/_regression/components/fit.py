@@ -379,7 +379,8 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
             ) from None
         raise no_maximum(
             "there are too few rows for these terms, which fit the responses or a combination "
-            "of them exactly. Drop a term or a response"
+            "of them exactly; or the responses are collinear where they meet. Drop a term or a "
+            "response"
         ) from None
     undetermined = regression.data.unidentified.copy()
     for position in constraints:

@@ -24,6 +24,8 @@ _FAR, _NEAR, _FAR_SCORING_RATE, _FAR_STEPS = 5.0, 1.0, 0.95, 20
 _PLAIN_RATE = 0.25
 # After a step shorter than this, in standard errors, the information has hardly changed.
 _UNCHANGED = 0.01
+# The deviance is about quadratic while no mean square changes by more than this share.
+_TRUSTED = 0.3
 # A nudge of this many standard errors leaves a gap far above a precise tolerance at any saddle.
 _NUDGE, PRECISE = 1e-2, 1e-7
 # The likelihood must rise inward by this many standard errors to be worth following.
@@ -152,3 +154,24 @@ def plain_scoring(objective: Objective, start: Array, stopping: Stopping) -> tup
             return start, step + 1
         deviance, previous = at.deviance[0], gap
     return best, max(min(stopping.max_iter - 1, _FAR_STEPS), 0)
+
+
+def projected_scoring(point: ConePoint, stopping: Stopping) -> tuple[ConePoint, int]:
+    """Improve one start by scoring steps that are projected on the cone.
+
+    In the factors, a step takes a variance only part of its way to zero. These steps cost more to
+    find, which pays where evaluations are dear.
+    """
+    objective, reach = point.objective, _TRUSTED * np.sqrt(point.objective.n_levels.min())
+    if not np.isfinite(point.value[0]):
+        return point, 0
+    for step in range(min(stopping.max_iter - 1, _FAR_STEPS)):
+        whitened, length = point.projected()
+        if not _UNCHANGED < length < reach:
+            return point, step
+        stopping.log(step, length)
+        trial = ConePoint(objective, point.problems, whitened, previous=point)
+        if not trial.value[0] < point.value[0]:
+            return point, step
+        point, reach = trial, length / 2
+    return point, max(min(stopping.max_iter - 1, _FAR_STEPS), 0)

@@ -29,6 +29,7 @@ from ...linalg import (
 from ...outcome import MAX_ORDER, check_size
 from ...stacks import Stacked
 from .objective import Objective
+from .projection import nearest
 from .restriction import SoftRestriction
 
 # An eigenvalue below this many of its standard errors is zero.
@@ -353,6 +354,26 @@ class ConePoint(Stacked):
     def moved(self, step: Array) -> Self:
         """Take steps; the value is infinite where the rows' covariance is then not definite."""
         return type(self)(self.objective, self.problems, self._stepped(step), self.shifts, self)
+
+    def projected(self) -> tuple[Array, float]:
+        """Return where a lone problem's quadratic model is least in the cone, and how far it is."""
+        entries, bounded = self.objective.entries, self.objective.bounded[:, None]
+        # These units keep the cone as it is, and make the plain metric Frobenius's.
+        weights = np.sqrt(entries.multiplicity)
+        units = self.errors[0] / weights
+        information = self._entry_information[0] * outer(units)
+        gradient = entries.pack(self._entry_gradient[0]) * entries.multiplicity * units
+        start = entries.pack(diagonal_matrix(self.eigenvalues[0])) / units
+
+        def clipped(point: Array) -> Array:
+            values, vectors = entries.spectrum(entries.symmetric(point / weights))
+            values = np.where(bounded, np.maximum(values, 0), values)
+            return np.asarray(entries.pack(from_spectrum(values, vectors)) * weights)
+
+        target = start - np.linalg.solve(information, gradient)
+        step = nearest(target, information, clipped) - start
+        whitened = symmetrize(self.whitened + self._change(step * units))
+        return whitened, float(np.sqrt(step @ information @ step))
 
     def released(self, tol: float) -> tuple[Array, Self]:
         """Leave the boundary wherever the likelihood still rises inward; say for which problems.

@@ -14,7 +14,7 @@ from ...linalg import (
 )
 from ...multistart import choose, highest
 from ...outcome import InfeasibleError, NoMaximumError, Progress, Stopping, Verdict
-from .ascent import MET, PRECISE, ascend, ascend_under, nudge, plain_scoring
+from .ascent import MET, PRECISE, ascend, ascend_under, nudge, plain_scoring, projected_scoring
 from .cone import ILL_CONDITIONED, ConePoint
 from .objective import Objective
 from .restriction import Restriction
@@ -118,10 +118,12 @@ class Search:
         if nudged and stopping.tol <= PRECISE:
             flat, stopping = nudge(flat, self.objective), stopping._replace(check_curvature=False)
         with np.errstate(all="ignore"):  # A problem outside the model is only marked.
-            spent = 0
-            if nudged and self._restriction is None and self.objective.data.size < _CHEAP:
+            spent, lone = 0, nudged and self._restriction is None
+            if lone and self.objective.data.size < _CHEAP:
                 flat, spent = plain_scoring(self.objective, flat, stopping)
             point = ConePoint(self.objective, tiled, flat)
+            if lone and self.objective.entries.size**2 < _CHEAP <= self.objective.data.size:
+                point, spent = projected_scoring(point, stopping)
             if self._restriction is None:
                 point, progress = ascend(
                     point, stopping._replace(max_iter=stopping.max_iter - spent), radius

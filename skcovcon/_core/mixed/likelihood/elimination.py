@@ -24,6 +24,8 @@ from .rows import Design, entry_changes, multiply
 # A large nested design is worked through in parts with this many values in their widest
 # array, so that the time for each row and the working memory do not grow with the rows.
 _PART_VALUES = 500_000
+# The other arrays hold about this many values for each row, however few the responses.
+_ROW_OVERHEAD = 16
 # An eigenvalue no further below zero than this share of the largest is a rounding error.
 _ROUNDING = 1e-13
 # A zero eigenvalue is raised to this share of the residual, so that its root can be divided by.
@@ -46,7 +48,7 @@ class Elimination:
         self.n_random, width = sum(widths), sum(widths) + design.n_fixed * p
         check_size(width, MAX_ORDER, "effects outside its largest nested terms", ADVICE)
         self.spans = [slice(*each) for each in pairwise(np.cumsum([0, *widths]).tolist())]
-        row_values = p * (design.entries.size + design.n_fixed * p)
+        row_values = p * (design.entries.size + design.n_fixed * p) + _ROW_OVERHEAD
         rows = self._parts(max(_PART_VALUES // row_values, width))
         self.parts = [Part(design, each, chain, self.others, len(rows) == 1) for each in rows]
         links = self.parts[0].links[0].size * p * p
