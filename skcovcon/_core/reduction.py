@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from .gaussian import Sample
-from .linalg import Array, outer, symmetrize, triangular_root
+from .linalg import Array, lower_factors, outer, symmetrize, triangular_root
 from .outcome import MAX_ENTRIES, check_size
 
 # Rows are centred in blocks of this many values, which stay in the processor's cache.
@@ -27,6 +27,8 @@ _SLOTS_PER_ROW = 4
 _FEW_VALUES = 5000
 # With fewer rows than this for each column, all the columns are averaged at once.
 _SHORT_COLUMN = 16
+# A column that keeps this share of its squares, given those before it, loses only two digits.
+_LEAST_PIVOT = 1e-2
 # A call of `row_moments` or `level_sums` costs as much as this many multiplications outside BLAS.
 _CALL_COST = 20_000
 
@@ -188,13 +190,25 @@ def merge_groups(parts: Sample) -> Sample:
     )
 
 
+def tall_root(rows: Array) -> Array:
+    """Return a triangular root, from the cross-products themselves if that loses few digits."""
+    if rows.size >= _FEW_VALUES and len(rows) >= _BLOCK_ASPECT * rows.shape[1]:
+        with np.errstate(all="ignore"):  # What overflows has no factor.
+            products = rows.T @ rows
+            lower, log_determinant = lower_factors(products)
+        pivots = lower.diagonal() ** 2
+        if np.isfinite(log_determinant) and (pivots > _LEAST_PIVOT * products.diagonal()).all():
+            return lower.T
+    return triangular_root(rows)
+
+
 def _merged_root(blocks: Iterable[Array], width: int) -> Array:
     """Return a triangular root of the cross-products of blocks of rows."""
     roots = [np.zeros((0, width))]
     for block in blocks:
         if len(roots) * width > _block_rows(width):
             roots = [triangular_root(np.vstack(roots))]
-        roots.append(triangular_root(block))
+        roots.append(tall_root(block))
     return roots[1] if len(roots) == 2 and not len(roots[0]) else triangular_root(np.vstack(roots))
 
 

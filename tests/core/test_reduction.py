@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from skcovcon import ExchangeableGLM
-from skcovcon._core.reduction import combine_codes, reduce_cells, reduce_groups
+from skcovcon._core.reduction import combine_codes, reduce_cells, reduce_groups, tall_root
 
 
 @pytest.mark.parametrize("nested", [True, False])
@@ -54,3 +54,10 @@ def test_a_clustered_fit_takes_less_memory_than_its_input(rng):
         assert tracemalloc.get_traced_memory()[1] < X.memory_usage().sum() + y.memory_usage().sum()
     finally:
         tracemalloc.stop()
+
+
+@pytest.mark.parametrize("share", [1.0, 1e-7, 0.0])
+def test_a_tall_root_keeps_what_little_a_column_adds(rng, share):
+    rows = rng.normal(size=(3000, 3))
+    rows[:, 2] = rows[:, 0] + share * rows[:, 2]
+    assert_allclose(np.abs(tall_root(rows)), np.abs(np.linalg.qr(rows, "r")), 1e-7, 1e-12)

@@ -112,7 +112,7 @@ def _climb(search: Search, data: MixedData, first: Array, thorough: bool) -> Non
         if (
             thorough
             and not len(doubtful)
-            and (search.met_saddle or slopes_conflict(data, search.best().coef))
+            and (search.met_saddle or slopes_conflict(data, search.first_coef))
         ):
             doubtful = search.everything
         if len(doubtful):

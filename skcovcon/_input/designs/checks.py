@@ -10,7 +10,7 @@ from ..._core.mixed.climb.search import ComponentMaximum
 from ..._core.mixed.information import ConfoundedError, Information
 from ..._core.mixed.likelihood.data import MixedData
 from ..._core.mixed.likelihood.records import Records
-from ..._core.reduction import Cells, level_sums, reduce_cells
+from ..._core.reduction import Cells, level_sums, reduce_cells, tall_root
 from ..alerts import listing, quote, warn
 from ..labels import warn_of_lookalikes
 from .design import INTERCEPT, Design
@@ -121,7 +121,7 @@ def _check_slopes(design: Design, position: int, term: str, *, related: bool) ->
             f"In the term {quote(term)}, the {listing('covariate', constant)} never varies within "
             "a level, so no level has a slope of its own. Make it a fixed effect."
         )
-    if len(kept := independent_columns(covariates)) < len(names):
+    if len(kept := independent_columns(tall_root(covariates))) < len(names):
         raise ValueError(
             f"The effects of the term {quote(term)} are collinear: the others determine the "
             f"{listing('effect', list(np.delete(names, kept)))}. Drop it."

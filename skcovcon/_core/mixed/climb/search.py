@@ -149,6 +149,11 @@ class Search:
         """Whether a climb has left a saddle, whose other side may lead to another maximum."""
         return any(climbs.left_saddle.any() for climbs in self._rounds)
 
+    @property
+    def first_coef(self) -> Array:
+        """The coefficients where the first climb ended."""
+        return np.asarray(self._rounds[0].coef[0])
+
     def lacking(self) -> Array:
         """Return the problems for which no climb has found a maximum."""
         found = np.zeros(len(self.everything), dtype=bool)

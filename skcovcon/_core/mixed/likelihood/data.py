@@ -13,7 +13,8 @@ from typing import NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
-from ...linalg import Array, times, triangular_root
+from ...linalg import Array, times
+from ...reduction import tall_root
 from .entries import Entries, invert
 
 # A column that keeps no more than this share of its squares outside a space lies in it.
@@ -206,7 +207,7 @@ def residual_scatter(data: MixedData) -> Array:
 def stacked_root(rows: Array) -> Array:
     """Return a square upper triangular root for each of a stack of sets of rows."""
     if rows.ndim == 2:
-        return triangular_root(rows)
+        return tall_root(rows)
     *stack, height, width = rows.shape
     root = np.zeros((*stack, width, width))
     root[..., :height, :] = np.linalg.qr(rows, mode="r")

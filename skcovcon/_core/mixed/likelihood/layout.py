@@ -89,7 +89,7 @@ class Layout:
         for term in self.coarse_to_fine:
             codes, sizes = self.codes[:, term], self.sizes[term][:, None]
             effects = level_sums(codes, remainder, self.counts, len(sizes)) / sizes
-            remainder = remainder - effects[codes]
+            remainder -= effects.take(codes, axis=0)
             rows[term] = np.sqrt(sizes) * effects
         return [*rows, np.sqrt(self.counts)[:, None] * remainder, np.sqrt(total) * grand[None]]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import lapack
 
-from ...linalg import RANK_TOLERANCE, Array, diagonal, triangular_root
-from ...reduction import Cells, combine_codes
+from ...linalg import RANK_TOLERANCE, Array, diagonal
+from ...reduction import Cells, combine_codes, tall_root
 from .data import side_by_side, split_columns, split_roots, stacked_root
 
 # Compressing costs a few evaluations, so it must at least halve the cells.
@@ -171,7 +171,7 @@ class Records(NamedTuple):
         )
         roots = np.array(
             [
-                triangular_root(np.hstack([root.T, rest]).T)
+                tall_root(np.hstack([root.T, rest]).T)
                 for root, rest in zip(within, rests, strict=True)
             ]
         )

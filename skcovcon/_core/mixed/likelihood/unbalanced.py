@@ -9,7 +9,7 @@ import numpy as np
 
 from ...linalg import RANK_TOLERANCE, Array, independent_columns, inner, triangular_root
 from ...outcome import MAX_ORDER, check_size
-from ...reduction import Cells, reduce_cells
+from ...reduction import Cells, reduce_cells, tall_root
 from .data import Evaluation, MixedData, expected_squares, side_by_side, split_columns, split_roots
 from .elimination import Elimination
 from .entries import entries_of, invert
@@ -266,7 +266,7 @@ class Unbalanced:
             return self, maps
         for term, own in enumerate(records.covariates):
             if own is not None:
-                root = triangular_root(np.sqrt(records.counts / self.n_rows)[:, None] * own)
+                root = tall_root(np.sqrt(records.counts / self.n_rows)[:, None] * own)
                 if len(independent_columns(root)) < len(root):  # As in a few rows to score.
                     continue
                 maps[term, : len(root), : len(root)] = mapped = np.linalg.inv(
