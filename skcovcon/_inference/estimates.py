@@ -30,6 +30,7 @@ class Estimates(NamedTuple):
     source: Quantities | Array | None = None
     # For a stack of matrices with labels of their own: where each one's are, among them all.
     places: Sequence[Array] | None = None
+    linear: bool = False  # In the parameters, so that a bound cannot hide an entry's slope.
 
     @property
     def _shape(self) -> tuple[int, ...]:

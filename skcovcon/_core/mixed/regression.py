@@ -88,14 +88,6 @@ class Regression(Generic[DataT]):
             raw[..., 0, :] += self.centers[self.raw.n_fixed - 1 :]
         return np.asarray(raw)
 
-    def orthonormal_coef(self, coefficients: Array) -> Array:
-        """Undo `coefficients`."""
-        centered = coefficients.copy()
-        if self.centers is not None:
-            predictors, responses = np.split(self.centers, [self.raw.n_fixed - 1])
-            centered[..., 0, :] += predictors @ coefficients[..., 1:, :] - responses
-        return np.asarray(self.basis.coordinates @ centered)
-
     def error_directions(self, covariance: Array) -> Array:
         """Return independent changes of `coefficients` whose squares sum to their covariance."""
         root = square_root(covariance).T

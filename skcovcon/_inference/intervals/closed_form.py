@@ -32,6 +32,8 @@ def errors_of(fit: Fit) -> dict[str, Array]:
 def _estimates(fit: Fit, quantities: Quantities) -> tuple[Array, Array]:
     """Return the values at a fit, with their standard errors."""
     values, slopes = expansion(quantities.values, fit.point, fit.mean_squares().directions)
+    # A slope is undefined where the least step takes a variance below zero.
+    slopes[np.isnan(slopes) & np.isfinite(values)[:, None]] = np.inf
     return values, np.linalg.norm(slopes, axis=1)
 
 
@@ -107,7 +109,8 @@ class ClosedForm:
         at, source = estimates.distinct, estimates.source
         values, errors = np.ravel(estimates.values)[at], errors.ravel()[at]
         # An entry with no error is fixed by the model, unless a bound only hides its slope.
-        ends = np.tile(np.where((errors == 0) & ~estimates.marks, values, np.nan), (2, 1))
+        fixed = (errors == 0) & (estimates.linear | ~estimates.marks)
+        ends = np.tile(np.where(fixed, values, np.nan), (2, 1))
         free = np.flatnonzero(errors > 0)
         if not len(free):
             return ends

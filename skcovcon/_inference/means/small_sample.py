@@ -23,6 +23,8 @@ _SHORTENINGS = 12
 _STACK_ENTRIES = 2_000_000
 # Ratios that agree to this are equal but for the error of the differences.
 _SAME_RATIO = 1e-6
+# As in SAS. Fewer come from a variance on its boundary, and give quantiles such as 1e149.
+_LEAST_DOF = 1.0
 
 
 class FTest(NamedTuple):
@@ -88,7 +90,7 @@ class CoefficientCovariance:
             relative_variance += ((variances(slopes) / units) ** 2).sum(axis=0)
             bias += variances(curvature)
         with np.errstate(divide="ignore"):
-            dof = 2 / relative_variance
+            dof = np.maximum(2 / relative_variance, _LEAST_DOF)
         return np.sqrt(np.maximum(plain - bias if adjusted else plain, 0)), dof
 
     def kenward_roger(self, hypotheses: Sequence[tuple[Array, Array]]) -> list[FTest]:

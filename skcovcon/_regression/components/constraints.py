@@ -140,7 +140,8 @@ class TermConstraint:
 
     def snapped(self, matrix: Array, fixed: float | None = None) -> Array:
         """Make tied entries identical, and give known ones their value, or `fixed`."""
-        return np.where(self._absent, 0.0, self._snap(matrix, fixed))
+        exact = self._snap(matrix, fixed)
+        return np.where(self._absent | (exact == 0), 0.0, exact)  # Never -0.
 
 
 def restriction_of(constraints: Mapping[int, TermConstraint]) -> Restriction | None:

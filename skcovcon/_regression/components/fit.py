@@ -319,6 +319,7 @@ class ComponentsFit:
                 self._deficient,
                 source=entries,
                 places=places,
+                linear=True,
             ),
         }
 

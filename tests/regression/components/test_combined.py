@@ -311,6 +311,7 @@ def test_a_heritability_of_one_under_centred_relationships():
     error = model.contrast(df="satterthwaite").loc["x", "standard_error"]
     assert error == pytest.approx(variance**0.5)
     assert model.summary().coefficients["standard_error"].iloc[1] > error
+    assert model.contrast()["df"].min() == 1
     with pytest.raises(ValueError, match="centred.*method='reml'"):
         model.set_params(method="ml").fit(values, table)
 

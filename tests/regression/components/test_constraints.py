@@ -240,3 +240,20 @@ def test_a_variance_that_is_known_to_be_zero_takes_its_covariances_along(rng):
     assert np.count_nonzero(short.variance_components_["f0"]) == 1
     assert short.log_likelihood_ == pytest.approx(spelled.log_likelihood_, abs=1e-7)
     assert short.n_parameters_ == spelled.n_parameters_ == 2 + 1 + 3
+
+
+def test_a_fixed_entry_of_a_singular_component_is_its_own_interval(rng):
+    groups, X = np.repeat(np.arange(20), 4), rng.standard_normal((80, 2))
+    X[:, 0] += rng.standard_normal(20)[groups]
+    X[:, 1] -= 0.9 * X[:, 1].reshape(20, 4).mean(axis=1)[groups]
+    model = LownerOrderedREML(constraints={"f0": "diagonal"}).fit(X, groups)
+    assert model.ranks_["f0"] == 1
+    assert not np.signbit(model.variance_components_["f0"]).any()
+    assert not model.summary().to_frame().loc["variance_components", "f0", "x0", "x1"].any()
+
+
+def test_a_correlation_beside_a_vanishing_variance_has_an_infinite_error():
+    squares = {"a": [[1 + 1e-6, 1e-7], [1e-7, 3]], "residual": np.eye(2)}
+    expected = {"a": {"a": 4, "residual": 1}, "residual": {"residual": 1}}
+    model = LownerOrderedREML().fit_mean_squares(squares, {"a": 10, "residual": 30}, expected)
+    assert model.correlations("a").iloc[0, 1:].tolist() == [np.inf, -1, 1]
