@@ -28,13 +28,23 @@ def singularity(scatter: Array, dof: float, columns: Sequence[Any], where: str =
         verb = "is" if constant.sum() == 1 else "are"
         return f"{marked_columns(columns, constant)} {verb} constant{where}. Drop what is constant"
     if dof < len(scatter):
-        single = " (one sample leaves none)" if dof == 0 else ""
-        return (
-            f"there are too few rows{where}: the degrees of freedom are {dof:g}{single} for "
-            f"n_features={len(scatter)}. Add rows, drop columns, or choose a simpler model"
-        )
+        return _too_few_rows(dof, len(scatter), where)
     involved = np.abs(vectors[:, is_negligible(values)]).max(axis=1) > _LEAST_WEIGHT
     return f"{marked_columns(columns, involved)} are collinear{where}. Drop one of them"
+
+
+def _too_few_rows(dof: float, n_columns: int, where: str) -> str:
+    single = " (one sample leaves none)" if dof == 0 else ""
+    return (
+        f"there are too few rows{where}: the degrees of freedom are {dof:g}{single} for "
+        f"n_features={n_columns}. Add rows, drop columns, or choose a simpler model"
+    )
+
+
+def check_enough_rows(dof: float, n_responses: int, where: str = "") -> None:
+    """Refuse a wide table before any work that grows with the cube of its width."""
+    if 0 < dof < n_responses:
+        raise no_maximum(_too_few_rows(dof, n_responses, where))
 
 
 def sample_singularity(

@@ -165,3 +165,12 @@ def test_limits_are_checked_before_the_work(name):
         assert tracemalloc.get_traced_memory()[1] < 30e6
     finally:
         tracemalloc.stop()
+
+
+def test_more_responses_than_rows_are_refused_before_any_decomposition(rng, monkeypatch):
+    monkeypatch.delattr(np.linalg, "eigh")
+    wide, groups = rng.standard_normal((12, 40)), np.arange(12) // 3
+    with pytest.raises(ValueError, match="too few rows: .* 11 for n_features=40"):
+        LownerOrderedREML().fit(wide, groups)
+    with pytest.raises(ValueError, match="too few rows in y: .* 11 for n_features=39"):
+        ExchangeableGLM().fit(wide[:, :1], wide[:, 1:], groups)

@@ -25,6 +25,7 @@ from ..._input.designs.design import read_design
 from ..._input.designs.mean_squares import read_mean_squares
 from ..._input.designs.pedigree import Pedigree
 from ..._input.designs.terms import RESIDUAL
+from ..._input.diagnosis import check_enough_rows
 from ..._input.parameters import check_confidence, check_option
 from ..._input.table import as_table, register, require_target
 from ...constraints._compile import Constraints
@@ -169,6 +170,7 @@ class LownerOrderedREML(MeanModelEstimator[ComponentsFit]):
             arguments = self.terms, self.fixed, self.relationships, self.missing
             design = read_design(table, y, self._columns, *arguments)
             design = checked_design(design, shorthand=isinstance(self.terms, str))
+            check_enough_rows(design.cells.counts.sum() - 1, self.n_features_in_)
             cells, centers = center(design.cells)
             design, terms = design._replace(cells=cells), [*design.members, RESIDUAL]
             self._solve(DesignData(self._labels, terms, design, centers), stopping)

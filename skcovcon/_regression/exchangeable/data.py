@@ -15,6 +15,7 @@ from ..._core.mixed.regression import Regression, center
 from ..._core.reduction import Cells, reduce_cells
 from ..._inference.fingerprint import OTHER_ROWS, design_statistics, same_statistics
 from ..._input.designs.clusters import CLUSTER, ClusterColumns, ClusteredRows, read_cluster_ids
+from ..._input.diagnosis import check_enough_rows
 from ..._input.labels import encode
 from ..._input.partitions import NO_ROWS
 from ..._input.predictors.coding import Coding
@@ -55,6 +56,9 @@ class ClusterData:
         if len(counts) == 1 and not rows.complete:
             raise ValueError(f"Missing responses need clusters, but {ONE_CLUSTER}.")
         own, n_fixed = (centered, r + 1) if coding.intercept and len(counts) > 1 else (rows, r)
+        if len(counts) > 1:
+            dof = counts.sum() - 1 if coding.intercept else counts.sum()
+            check_enough_rows(dof, len(layout.responses), " in y")
         strata = None
         if rows.complete:
             # Only the contrasts of a single cluster's rows have a covariance to estimate.
