@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import clone
+from sklearn.frozen import FrozenEstimator
 from sklearn.utils import get_tags
 
 from .._base import LabelledEstimator, all_or_nothing
@@ -125,7 +126,10 @@ class StructuredShrinkage(PopulationMixin, LabelledEstimator):
             )
         target = ConstrainedCovariance("diagonal") if self.target is None else clone(self.target)
         labelled = rows if self._labels is None else pd.DataFrame(rows, columns=self._labels)
-        return target.fit(labelled, None)
+        if isinstance(target, FrozenEstimator):
+            return target.fit(labelled, None)  # It needs a y, which another target may not take.
+        target.fit(labelled)
+        return target
 
     def _matrix_of(self, target: Any) -> Array:
         """Return a target's covariance. A frozen one may have had its columns in another order."""

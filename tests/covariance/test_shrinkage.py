@@ -36,7 +36,7 @@ def test_the_chosen_weight_maximises_the_held_out_likelihood(n_features):
 def test_the_target_is_fitted_once_for_each_fold_and_sees_the_names(monkeypatch):
     calls, fit = [], ConstrainedCovariance.fit
     monkeypatch.setattr(
-        ConstrainedCovariance, "fit", lambda self, X, y: calls.append(len(X)) or fit(self, X)
+        ConstrainedCovariance, "fit", lambda self, X: calls.append(len(X)) or fit(self, X)
     )
     model = StructuredShrinkage(ConstrainedCovariance(Zeros([("t0", "t3")]))).fit(
         datasets.make_stationary(50)
