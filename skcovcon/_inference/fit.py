@@ -91,7 +91,8 @@ class Record(NamedTuple):
         self.check_bounded()
         if not self.verdict.converged:
             raise ValueError(
-                "The fit did not converge, so a test would be wrong. Raise max_iter and fit again."
+                "The fit did not converge, so a test or an interval would be wrong. Raise max_iter "
+                "and fit again."
             )
 
 

@@ -119,7 +119,7 @@ def test_bounds_hold_under_an_equation_between_groups():
         (AR1(True, [0, 2, 5, 7, 10]), Antedependence(), True),
         (AR1(intercept=True), "toeplitz", True),
         (AR1(nugget=True), AR1(True, intercept=True, nugget=True), True),
-        ("compound_symmetry", AR1(intercept=True), False),  # Its covariance may be negative.
+        ("compound_symmetry", AR1(intercept=True), True),
         (AR1(nugget=True), Antedependence(), False),
         (AR1(times=[0, 2, 5, 7, 10]), Banded(3), False),
     ],
@@ -158,3 +158,13 @@ def test_an_object_from_before_the_new_arguments_still_works():
     truth = 0.5 ** lags(3)
     model = ConstrainedCovariance(restored).fit_moments(Moments(truth, 30, ddof=0))
     assert_allclose(model.covariance_, truth)
+
+
+def test_a_negative_compound_symmetry_is_no_random_intercept():
+    sample = Moments(1.2 * np.eye(4) - 0.2, 30)
+    small, large = (
+        ConstrainedCovariance(each).fit_moments(sample)
+        for each in ("compound_symmetry", AR1(intercept=True))
+    )
+    with pytest.raises(ValueError, match="not nested"):
+        small.test(against=large)

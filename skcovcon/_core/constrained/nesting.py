@@ -39,17 +39,30 @@ def is_nested(smaller: Model, larger: Model, data: Data, point: Array) -> bool:
     """Say whether the larger model holds the smaller one, which was fitted at `point`.
 
     The fit alone proves nothing: a correlation may happen to be zero. So the members with
-    strong correlations of either sign are tried too, and generic ones around each.
+    strong correlations of either sign are tried too, and generic ones around each. A larger
+    model's limits may cut off the negative ones, as a random intercept does in compound symmetry.
+    That is allowed, as long as the fit remains.
     """
     if not larger.restrictions:
         return True
     problem, (means, covariances) = Problem(smaller, data), smaller.space.unpack(point)
-    members = Iterate(problem, smaller.locate(point[None]))
-    if others := list(correlated(covariances, 0)):
-        starts = positive_starts(problem, np.array([means] * len(others)), np.array(others))
-        members = members.join([feasible_starts(starts)[0]])
-    members = with_mirror_images(members)
-    members = Iterate(problem, members.parameters[np.isfinite(members.value)])
+    fit = Iterate(problem, smaller.locate(point[None]))
+    if not (others := list(correlated(covariances, 0))):
+        return _contains_surroundings(larger, with_mirror_images(fit))
+    starts = positive_starts(problem, np.array([means] * len(others)), np.array(others))
+    strong = feasible_starts(starts)[0]
+    if _contains_surroundings(larger, with_mirror_images(fit.join([strong]))):
+        return True
+    if larger.bounds is None or not np.isfinite(strong.value[0]):
+        return False
+    positive = strong.take(np.array([0]))
+    return contains(larger, data, point[None]) and _contains_surroundings(larger, positive)
+
+
+def _contains_surroundings(larger: Model, members: Iterate) -> bool:
+    """Say whether a model holds these members of another, and generic ones around each."""
+    data = members.problem.data
+    members = Iterate(members.problem, members.parameters[np.isfinite(members.value)])
     members.barrier = None
     points = [members.points]
     with np.errstate(all="ignore"):
