@@ -248,7 +248,7 @@ RULE = {
 }
 # Designs with just enough levels for chi-bar-square.
 CHIBAR = {
-    "chi-bar: 44 groups of 3 to 5, 3 responses": partial(many_levels, levels=44, p=3),
+    "chi-bar: 66 groups of 3 to 5, 3 responses": partial(many_levels, levels=66, p=3),
     "chi-bar: 82 groups of 3 to 5, 1 response, ML": partial(
         many_levels, levels=82, p=1, method="ml"
     ),

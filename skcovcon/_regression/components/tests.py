@@ -29,7 +29,7 @@ def levels_for_chibar(order: int, restricted: bool) -> int:
     With fewer it is conservative. ML shrinks each variance by about one level's worth, so it
     needs many more. The calibration study runs its designs at this size.
     """
-    return max(40, 10 * order) if restricted else 75 * order
+    return max(40, 30 * (order - 1)) if restricted else 75 * order
 
 
 class ComponentTest:
