@@ -284,7 +284,9 @@ def rejections(design, count, false=False, n_jobs=None):
 
 def _at_the_rule(design, dimension, df, statistic, seed):
     test = design(np.random.default_rng(seed), False, rows_for_chi2(dimension, df, statistic))
-    result = test(statistic=statistic, calibration="chi2")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The rows have heavier tails")
+        result = test(statistic=statistic, calibration="chi2")
     assert result.df == df
     return result.pvalue <= 0.05
 
