@@ -121,9 +121,14 @@ def measure(run):
     return seconds, peak / 1e6
 
 
-def import_time(modules):
-    code = f"from time import time; start = time(); import {modules}; print(time() - start)"
-    return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(9))
+def import_times():
+    """Return the seconds for scikit-learn and pandas, and then for the package, in one process."""
+    code = (
+        "from time import time; start = time(); import sklearn, pandas; middle = time(); "
+        "import skcovcon; print(middle - start, time() - middle)"
+    )
+    runs = [subprocess.check_output([sys.executable, "-c", code]).split() for _ in range(9)]
+    return np.array(runs, dtype=float).min(axis=0)
 
 
 def report():
@@ -149,6 +154,6 @@ def report():
     }
     for name, model in tests.items():
         print(f"| default test of {name} | {best_time(model.test)[0]:.3g} s | | 999 draws |")
-    base, ours = import_time("sklearn, pandas"), import_time("skcovcon")
-    print(f"| `import skcovcon` | {ours:.3g} s | | {ours / base - 1:.0%} over sklearn, pandas |")
+    base, ours = import_times()
+    print(f"| `import skcovcon` | {ours:.2g} s | | after {base:.2g} s for sklearn and pandas |")
     return True  # It has no targets.
