@@ -198,7 +198,8 @@ class LikelihoodEstimator(LabelledEstimator, Generic[FitT]):
         calibration : {"auto", "profile", "bootstrap", "wald"}, default="auto"
             "profile" is the profile likelihood, corrected by the simulated mean and spread of
             its signed root; "bootstrap" takes that root's simulated quantiles instead. "auto"
-            is "profile", without the draws if the sample is large. "wald" is `delta_method`.
+            is "profile", with no draws if the sample is large, and fewer if the model is.
+            "wald" is `delta_method`.
         n_resamples : int, default=999
             The number of draws for each value; for "bootstrap", at each end.
         random_state : int, Generator, RandomState or None, default=0

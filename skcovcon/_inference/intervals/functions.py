@@ -29,6 +29,9 @@ _CONSTANT = 1e-13
 _TRIAL_STEP = 0.01
 # Fewer draws at an end than this cannot tell its correction from noise.
 _LEAST_DRAWS = 19
+# Refits of this many entries in all take a few seconds. A larger model gets fewer draws by
+# default, down to the number with which the coverage was measured.
+_MOST_DRAWN, _FEW_RESAMPLES = 100_000, 100
 # The search for an extreme on the coefficients' confidence region, which is rarely curved.
 _MOST_TURNS = 30
 _SETTLED = 1e-5
@@ -57,6 +60,12 @@ def confidence_interval(
     estimate, equations = differentiable(fit, fun, "confidence_interval")
     base: Fit = fit.unbiased() if isinstance(fit, MeanFit) else fit
     base.record.check_maximum()
+    held = np.zeros(len(base.point), dtype=bool)
+    if isinstance(base, MeanFit):
+        held |= base.coefficient_changes().any(axis=0)
+    if calibration == "auto":
+        affordable = max(_MOST_DRAWN // int(np.count_nonzero(~held)), _FEW_RESAMPLES)
+        n_resamples = min(n_resamples, affordable)
     if calibration == "bootstrap":
         n_draws = _enough(n_resamples, int(np.ceil(2 / (1 - level))) - 1, "n_resamples")
     elif calibration == "auto" and _is_large_sample(base):
@@ -64,9 +73,7 @@ def confidence_interval(
     else:
         n_draws = _enough(n_resamples, 2 * _LEAST_DRAWS, "n_resamples") // 2
 
-    function, held = _stacked(base, fun, equations.function), np.zeros(len(base.point), dtype=bool)
-    if isinstance(base, MeanFit):
-        held |= base.coefficient_changes().any(axis=0)
+    function = _stacked(base, fun, equations.function)
     center = function(base.point[None])[0]
     ends = np.array([center, center])
 

@@ -200,3 +200,13 @@ def test_bad_arguments(options, message):
     model = ConstrainedCovariance().fit(datasets.make_stationary(10, n_features=2))
     with pytest.raises(ValueError, match=message):
         model.confidence_interval(**{"fun": lambda m, s: s[0, 0]} | options)
+
+
+def test_only_the_default_spares_a_large_model_some_draws():
+    model = ConstrainedCovariance("diagonal").fit(datasets.make_stationary(20, n_features=32))
+
+    def interval(calibration, n_resamples):
+        return ends(model.confidence_interval(lambda m, s: s[0, 0], 0.95, calibration, n_resamples))
+
+    assert_allclose(interval("auto", 999), interval("profile", 100))
+    assert not np.allclose(interval("profile", 120), interval("profile", 100))
