@@ -289,7 +289,8 @@ def read_summaries(summaries: Any, noun: str = "Group") -> tuple[Grouped, Names,
     if not valid or not summaries:
         raise ValueError("fit_moments takes a Moments; for groups, a dict {label: Moments}.")
     classes, codes = encode(pd.Series(list(summaries)), "The summaries")
-    ordered = [list(summaries.items())[position] for position in np.argsort(codes)]
+    given = list(summaries.items())
+    ordered = [given[position] for position in np.argsort(codes)]
     subjects = {f"{noun} {quote(label)}": each for label, each in ordered}
     names = _common_names(
         {key: (len(each.covariance), each.feature_names) for key, each in subjects.items()}
