@@ -112,6 +112,8 @@ def warn_of_redundant(names: Sequence[Any], redundant: Array, what: str) -> None
 
 def warn_of_gaps(regression: Regression[Any], terms: Sequence[str], columns: Sequence[Any]) -> None:
     """Say which covariances and coefficients the missing responses leave without any data."""
+    if regression.data.complete:
+        return
     p = regression.n_responses
     for term, marks in zip(terms, regression.data.unidentified, strict=True):
         if len(pairs := np.argwhere(np.triu(marks[:p, :p]))):

@@ -81,8 +81,8 @@ def fit_exchangeable(
             semidefinite._replace(verdict=verdict) if bounded else search.best(), bounded
         )
     fit = search.best()
-    for field, replacement in zip(fit[:5], semidefinite[:5], strict=True):
-        field[bounded] = replacement[bounded[lacking]]
+    for name in ("components", "ranks", "coef", "coef_covariance", "deviance"):
+        getattr(fit, name)[bounded] = getattr(semidefinite, name)[bounded[lacking]]
     return ExchangeableMaximum(fit, bounded)
 
 

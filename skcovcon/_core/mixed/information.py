@@ -87,13 +87,14 @@ class Information:
             steps = (vectors / np.sqrt(np.maximum(values, _LEAST_STEP**2 * values[-1]))).T @ steps
             hessians = along(steps)
         self.expected, self.observed = hessians
+        self._expected_spectrum = np.linalg.eigh(self.expected)
         basis = point.basis[0]
         self.directions = objective.color(basis @ entries.symmetric(steps) @ basis.mT)
         self._moves = entries.lower(steps / point.errors[0])
 
     def confounded(self) -> Array:
         """Mark the terms that can change together and leave the rows' covariance as it is."""
-        values, vectors = np.linalg.eigh(self.expected)
+        values, vectors = self._expected_spectrum
         idle = vectors[:, values <= _IDLE * values.max(initial=0)]
         sizes = (np.tensordot(idle.T, self._moves, 1) ** 2).sum(axis=(0, 2, 3))
         return np.asarray(sizes > _COARSE * sizes.max())
@@ -106,9 +107,9 @@ class Information:
         """
         if self.confounded().any():
             raise ConfoundedError
-        values, vectors = np.linalg.eigh(self.observed)
-        if not (observed and (values > _SINGULAR * values.max(initial=0)).all()):
-            values, vectors = np.linalg.eigh(self.expected)
+        values, vectors = np.linalg.eigh(self.observed) if observed else self._expected_spectrum
+        if observed and not (values > _SINGULAR * values.max(initial=0)).all():
+            values, vectors = self._expected_spectrum
         return np.asarray(np.tensordot((vectors * np.sqrt(2 / values)).T, self.directions, 1))
 
 

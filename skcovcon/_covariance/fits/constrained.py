@@ -169,6 +169,10 @@ class CovarianceFit:
 
     def mean_squares(self) -> MeanSquares:
         """Return each group's covariance, as if no value were missing."""
+        return self._mean_squares
+
+    @cached_property
+    def _mean_squares(self) -> MeanSquares:
         sample = self.data.sample
         dof = sample.by_group(sample.weights)
         table = MeanSquares(self.point, self._directions, self.matrices, dof)

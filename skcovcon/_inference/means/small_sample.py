@@ -23,7 +23,7 @@ _SHORTENINGS = 12
 _STACK_ENTRIES = 2_000_000
 # Ratios that agree to this are equal but for the error of the differences.
 _SAME_RATIO = 1e-6
-# As in SAS. Fewer come from a variance on its boundary, and give quantiles such as 1e149.
+# Fewer come from a variance on its boundary, and give quantiles such as 1e149.
 _LEAST_DOF = 1.0
 
 

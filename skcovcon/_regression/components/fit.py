@@ -362,8 +362,7 @@ def fit_design(data: DesignData, method: str, stopping: Stopping) -> ComponentsF
         check_not_confounded(data.design, regression.basis.combinations)
         warn_if_collinear(regression, data.predictors, "fixed effects")
     check_components_exist(regression, list(data.names or range(p)))
-    if not regression.data.complete:
-        warn_of_gaps(regression, data.terms, list(data.names or range(p)))
+    warn_of_gaps(regression, data.terms, list(data.names or range(p)))
     constraints, restriction = data.term_constraints, restriction_of(data.term_constraints)
     try:
         best = fit_components(regression.data, restricted, stopping, None, restriction)

@@ -333,8 +333,7 @@ def fit_clusters(data: ClusterData, method: str, stopping: Stopping) -> ClusterF
     if degenerate and data.records is not None:
         raise no_maximum(degenerate)
     warn_if_collinear(regression, data.coding.names, "predictors")
-    if data.records is not None:
-        warn_of_gaps(regression, _TERMS, data.layout.responses)
+    warn_of_gaps(regression, _TERMS, data.layout.responses)
     n_clusters, smallest, largest = data.sizes
     if degenerate:
         warn(f"The likelihood has no maximum, because {degenerate}. The fit is least squares.")

@@ -258,9 +258,11 @@ def test_fits_of_the_first_release():
     assert checked > 5
 
 
-def test_a_known_variance_has_infinite_df_and_a_wide_direction_is_shortened():
+def test_a_known_variance_has_infinite_df_and_a_wide_direction_is_shortened(monkeypatch):
     def function(entries):
         return np.where(entries > 0, entries, np.nan)[:, :, None] * np.eye(2)
 
     covariance = CoefficientCovariance(function, np.array([4.0, 1.0]), np.array([[0.0, 500.0]]))
     assert_allclose(covariance.t_errors(np.eye(2)), [[2, 1], [np.inf, 1]], rtol=1e-5)
+    monkeypatch.setattr("skcovcon._inference.means.small_sample._LEAST_DOF", 0.0)
+    assert_allclose(covariance.t_errors(np.eye(2)), [[2, 1], [np.inf, 2 / 500**2]], rtol=1e-5)
